@@ -1,0 +1,20 @@
+"""Failures of the numerics, worded for the user who may meet them."""
+
+from __future__ import annotations
+
+from .arrays import FloatArray
+
+
+class NumericalError(ValueError):
+    """The likelihood cannot be computed at these parameters; a search backs off."""
+
+
+class SeparationError(ValueError):
+    """The likelihood rises for ever along `direction`, in the design's columns."""
+
+    def __init__(self, direction: FloatArray) -> None:
+        super().__init__(direction)
+        self.direction = direction
+
+    def __str__(self) -> str:
+        return "The covariates predict some rows perfectly (perfect separation)."

@@ -1,0 +1,1 @@
+"""Estimation and posteriors, written against a likelihood and a latent prior."""

@@ -1,0 +1,68 @@
+"""A Gaussian approximation to the posterior, and what it leaves out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..latent.base import Conditional
+from .problem import UnitLikelihood
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """``N(mean, Sigma)``, where ``mean = K alpha``.
+
+    The posterior density of ``f = mean + delta`` is proportional to this one times
+    the exponential of the summed `remainder`. If its expectation under the
+    Gaussian is ``c``, the log-likelihood is exactly ``log_normaliser + log(c)``.
+    """
+
+    data: UnitLikelihood
+    conditional: Conditional
+    alpha: FloatArray
+    mean: FloatArray
+
+    @classmethod
+    def from_terms(
+        cls, data: UnitLikelihood, conditional: Conditional, b: FloatArray
+    ) -> Approximation:
+        """Multiply the prior by ``exp(b'f - f'Wf / 2)``."""
+        return cls(data, conditional, *conditional.solve(b))
+
+    @property
+    def linear_term(self) -> FloatArray:
+        """The ``b`` of `from_terms`."""
+        return self.alpha + self.conditional.w * self.mean
+
+    @cached_property
+    def _kernel_at_mean(self) -> FloatArray:
+        return self.data.kernel(self.mean)
+
+    @cached_property
+    def log_normaliser(self) -> float:
+        """At the posterior mode, this is the Laplace approximation."""
+        penalty = 0.5 * (self.alpha @ self.mean + self.conditional.logdet)
+        return float(self._kernel_at_mean.sum() + self.data.constant - penalty)
+
+    def remainder(self, delta: FloatArray) -> FloatArray:
+        """Each unit's log-likelihood less its Gaussian term, by column of `delta`."""
+        kernel = self.data.kernel(self.mean[:, None] + delta)
+        kernel -= self._kernel_at_mean[:, None]
+        half_w = 0.5 * self.conditional.w[:, None]
+        return kernel + delta * (half_w * delta - self.alpha[:, None])
+
+    def remainder_slope(self, delta: FloatArray) -> FloatArray:
+        slopes = self.data.row_slopes(self.mean[:, None] + delta)
+        gaussian = self.alpha[:, None] - self.conditional.w[:, None] * delta
+        return self.data.problem.rows.total(slopes) - gaussian
+
+    def unit_design(self) -> FloatArray:
+        """The design averaged over each unit's rows, weighted by their curvature."""
+        rows = self.data.problem.rows
+        curvature = np.maximum(-self.data.row_derivatives(self.mean)[1], 1e-100)
+        totals = rows.total(curvature[:, None] * rows.basis)
+        return totals / rows.total(curvature)[:, None]

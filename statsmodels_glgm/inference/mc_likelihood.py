@@ -1,0 +1,156 @@
+"""The Monte Carlo likelihood (Geyer and Thompson 1992) around an anchor.
+
+Draws made at the anchor are held fixed in the whitened coordinates ``z``, and are
+carried to other parameters by the Gaussian approximation, which moves with them.
+The approximation then accounts for nearly all of the change in the likelihood,
+and the draws estimate only the small rest. Holding the latent effects themselves
+fixed would be far noisier wherever a site says little.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from ..arrays import FloatArray, blocks
+from ..latent.linalg import matmul
+from . import laplace
+from .approximation import Approximation
+from .optimize import Box, Expansion, Surface
+from .problem import Tick, silent
+from .sampler import CHAINS, Draws
+
+# Below this effective share of the draws, the surface is not to be trusted.
+_LEAST_OVERLAP = 0.5
+
+
+@dataclass(frozen=True)
+class _Reweighted:
+    """The draws carried to one value of the parameters."""
+
+    #: Each draw's log joint density, less its value at the anchor.
+    log_ratio: FloatArray
+    #: Its gradient in the coefficients, a column per draw.
+    coef_scores: FloatArray
+    #: Its mean curvature in the coefficients.
+    coef_curvature: FloatArray
+
+    @property
+    def weights(self) -> FloatArray:
+        weights = np.exp(self.log_ratio - self.log_ratio.max())
+        return weights / weights.sum()
+
+    @property
+    def value(self) -> float:
+        top = self.log_ratio.max()
+        return float(top + np.log(np.mean(np.exp(self.log_ratio - top))))
+
+    @property
+    def overlap(self) -> float:
+        return float(1 / (len(self.log_ratio) * np.sum(self.weights**2)))
+
+
+@dataclass(frozen=True)
+class MonteCarloExpansion(Expansion):
+    #: The Monte Carlo covariance of the gradient.
+    gradient_noise: FloatArray
+    #: The effective share of the draws.
+    overlap: float
+
+
+class MonteCarloSurface(Surface):
+    """The log-likelihood less its value at `anchor`, where `draws` were made."""
+
+    def __init__(
+        self, draws: Draws, anchor: FloatArray, box: Box, tick: Tick = silent
+    ) -> None:
+        self.box, self._draws, self._anchor, self._tick = box, draws, anchor, tick
+        self._base = draws.approximation
+        self._problem = self._base.data.problem
+        self._design = self._base.unit_design()
+        information = laplace.average_information(self._base)
+        self._steps = 0.03 / np.sqrt(np.maximum(information, 1.0))
+
+    def _carried(self, x: FloatArray) -> Approximation:
+        """Keep the anchor's pseudo-observations, and rescale them by the dispersion."""
+        base, problem, p = self._base, self._problem, self._problem.n_coef
+        w, conditional = base.conditional.w, base.conditional
+        b = base.linear_term - w * (self._design @ (x[:p] - self._anchor[:p]))
+        if not np.array_equal(x[p:], self._anchor[p:]):
+            dispersed = problem.data(np.r_[self._anchor[:p], x[p:]])
+            ratio = dispersed.slope_and_precision(base.mean)[1]
+            ratio /= base.data.slope_and_precision(base.mean)[1]
+            conditional, b = problem.prior(x).condition(w * ratio), b * ratio
+        return Approximation.from_terms(problem.data(x), conditional, b)
+
+    def _reweigh(self, x: FloatArray, order: int) -> _Reweighted:
+        """Evaluate the draws at `x`, to `order` derivatives in the coefficients."""
+        here, rows = self._carried(x), self._problem.rows
+        conditional, z = here.conditional, self._draws.columns
+        alpha_drift, drift = conditional.solve(conditional.w[:, None] * self._design)
+        design = rows.basis - rows.spread(drift)
+        log_ratio = -self._draws.remainder.ravel()
+        scores = np.zeros((design.shape[1], z.shape[1]))
+        curvature, mass = np.zeros(len(design)), 1e-300
+        for wide in blocks(z.shape[1], len(z), cells=1 << 21):
+            deltas = conditional.root_dot(z[:, wide])
+            for part in blocks(deltas.shape[1], len(design)):
+                at = slice(wide.start + part.start, wide.start + part.stop)
+                log_ratio[at] += here.remainder(deltas[:, part]).sum(axis=0)
+                if order == 0:
+                    continue
+                f = here.mean[:, None] + deltas[:, part]
+                if order == 1:
+                    first = here.data.row_slopes(f)
+                else:
+                    first, second, _ = here.data.row_derivatives(f)
+                    weights = np.exp(np.minimum(log_ratio[at], 300.0))
+                    curvature -= matmul(second, weights)
+                    mass += weights.sum()
+                scores[:, at] = matmul(design.T, first) + matmul(alpha_drift.T, f)
+        log_ratio += here.log_normaliser - self._base.log_normaliser
+        self._tick("Monte Carlo likelihood")
+        information = (design.T * curvature / mass) @ design + alpha_drift.T @ drift
+        return _Reweighted(log_ratio, scores, information)
+
+    def value(self, x: FloatArray) -> float:
+        draws = self._reweigh(x, order=0)
+        return draws.value if draws.overlap >= _LEAST_OVERLAP else -np.inf
+
+    def expand(self, x: FloatArray) -> MonteCarloExpansion:
+        """Analytic in the coefficients; central differences in the few logs."""
+        p, h = self._problem.n_coef, self._steps
+        moves = np.hstack([np.zeros((len(h), p)), np.diag(h)])
+        centre = self._reweigh(x, order=2)
+        weights = centre.weights
+        scores = np.vstack([centre.coef_scores, np.empty((len(h), len(weights)))])
+        information = np.zeros((len(x), len(x)))
+        bends = np.empty(len(h))
+        for j, move in enumerate(moves):
+            up, down = self._reweigh(x + move, 1), self._reweigh(x - move, 1)
+            scores[p + j] = (up.log_ratio - down.log_ratio) / (2 * h[j])
+            change = down.coef_scores @ down.weights - up.coef_scores @ up.weights
+            information[:p, p + j] = information[p + j, :p] = change / (2 * h[j])
+            bends[j] = 2 * centre.value - up.value - down.value
+            information[p + j, p + j] = bends[j] / h[j] ** 2
+        for i, j in combinations(range(len(h)), 2):
+            move = moves[i] + moves[j]
+            ends = self._reweigh(x + move, 0).value + self._reweigh(x - move, 0).value
+            cross = (2 * centre.value - ends - bends[i] - bends[j]) / (2 * h[i] * h[j])
+            information[p + i, p + j] = information[p + j, p + i] = cross
+
+        gradient = scores @ weights
+        scores -= gradient[:, None]
+        # Louis' identity: the expected curvature, less the variance of the score.
+        information[:p, :p] = (
+            centre.coef_curvature - (scores[:p] * weights) @ scores[:p].T
+        )
+        # Chains are independent, so their spread includes all autocorrelation.
+        by_chain = (scores * weights).reshape(len(x), self._draws.iterations, CHAINS)
+        totals = by_chain.sum(axis=1)
+        noise = totals @ totals.T * CHAINS / (CHAINS - 1)
+        return MonteCarloExpansion(
+            self.box, x, centre.value, gradient, information, noise, centre.overlap
+        )

@@ -1,0 +1,79 @@
+"""Monte Carlo maximum likelihood: sample, maximise, re-anchor, sample more."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import FloatArray
+from . import ep, laplace
+from .mc_likelihood import MonteCarloExpansion, MonteCarloSurface
+from .mixing import Mixing
+from .optimize import Box, newton
+from .problem import Problem, Tick, silent
+from .sampler import ITERATIONS, Sampler
+
+# A maximum has settled if the anchor's draws are still this effective there.
+_SETTLED_OVERLAP = 0.9
+
+
+@dataclass(frozen=True)
+class MonteCarloMaximum:
+    expansion: MonteCarloExpansion
+    #: Of the user's parameters, and the largest of them in standard errors.
+    mc_error: FloatArray
+    relative_error: float
+    mixing: Mixing
+    rounds: int
+    settled: bool
+
+
+def sampler_at(
+    problem: Problem, x: FloatArray, rng: np.random.Generator, tick: Tick = silent
+) -> Sampler:
+    mode = laplace.find_mode(problem.data(x), problem.prior(x))
+    return Sampler(ep.refine(mode), rng, tick)
+
+
+def _errors(problem: Problem, top: MonteCarloExpansion) -> tuple[FloatArray, float]:
+    influence = problem.to_params @ top.covariance
+    error = np.sqrt(np.einsum("ij,jk,ik->i", influence, top.gradient_noise, influence))
+    bse = np.sqrt(np.einsum("ij,ij->i", influence, problem.to_params))
+    known = top.determined
+    return error, float((error[known] / bse[known]).max(initial=0.0))
+
+
+def maximise(
+    problem: Problem,
+    box: Box,
+    start: FloatArray,
+    rng: np.random.Generator,
+    mc_tol: float,
+    maxiter: int,
+    tick: Tick = silent,
+) -> MonteCarloMaximum:
+    anchor = x = start
+    sampler = sampler_at(problem, anchor, rng, tick)
+    draws = sampler.run_until_mixed(ITERATIONS)
+    tolerance, rounds = min(mc_tol, 0.05), 0
+    while True:
+        surface = MonteCarloSurface(draws, anchor, box, tick)
+        top, _ = newton(surface, x, tolerance, min(maxiter, 5))
+        assert isinstance(top, MonteCarloExpansion)
+        x, rounds = top.x, rounds + 1
+        error, relative = _errors(problem, top)
+        settled = top.distance <= tolerance and top.overlap >= _SETTLED_OVERLAP
+        out_of_room = draws.iterations >= draws.most_iterations
+        if rounds >= maxiter or (settled and (relative <= mc_tol or out_of_room)):
+            break
+        if settled:
+            growth = np.clip(1.3 * (relative / mc_tol) ** 2, 1.5, 16)
+            wanted = min(int(growth * draws.iterations), draws.most_iterations)
+            draws = draws.joined(sampler.run(wanted - draws.iterations))
+        else:
+            # Wandering that is only noise ends as the samples grow.
+            wanted = draws.iterations * (2 if rounds % 4 == 0 else 1)
+            anchor, sampler = x, sampler_at(problem, x, rng, tick)
+            draws = sampler.run_until_mixed(min(wanted, draws.most_iterations))
+    return MonteCarloMaximum(top, error, relative, draws.mixing(), rounds, settled)

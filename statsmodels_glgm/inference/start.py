@@ -1,0 +1,150 @@
+"""Starting values and bounds, taken from the data so that units do not matter."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from ..arrays import FloatArray
+from ..covariance import Matern, unit_reach
+from ..errors import NumericalError, SeparationError
+from ..likelihoods import DispersedLikelihood, Gaussian
+from .optimize import Box
+from .problem import Problem, UnitLikelihood
+
+_RANGES_SCANNED = 6
+
+
+@dataclass(frozen=True)
+class PlainFit:
+    """The GLM without latent effects, by maximum likelihood."""
+
+    coef: FloatArray
+    psi: float
+    llf: float
+
+
+@dataclass(frozen=True)
+class Search:
+    """Where to look for the maximum. `starts` run from short ranges to long."""
+
+    plain: PlainFit
+    box: Box
+    starts: list[FloatArray]
+
+
+def _without_effects(problem: Problem, coef: FloatArray, psi: float) -> UnitLikelihood:
+    return UnitLikelihood(problem, problem.rows.offset + problem.rows.basis @ coef, psi)
+
+
+def _plain_coefficients(problem: Problem, coef: FloatArray, psi: float) -> FloatArray:
+    """Newton's method, which notices when the maximum is at infinity."""
+    basis, none = problem.rows.basis, np.zeros(problem.structure.n_units)
+
+    def height(coef: FloatArray) -> float:
+        return float(_without_effects(problem, coef, psi).kernel(none).sum())
+
+    for _ in range(200):
+        first, second, _ = _without_effects(problem, coef, psi).row_derivatives(none)
+        root = np.sqrt(np.maximum(-second, 1e-100))
+        step = np.linalg.lstsq(root[:, None] * basis, first / root, rcond=None)[0]
+        gain = first @ (basis @ step)
+        if isinstance(problem.likelihood, Gaussian):
+            return coef + step
+        if gain < 1e-9:
+            # At a finite maximum the steps vanish along with the gains.
+            if np.abs(basis @ step).max() > 0.01:
+                p = problem.n_coef
+                raise SeparationError(problem.to_params[:p, :p] @ step)
+            return coef + step
+        current = height(coef)
+        while gain > 1e-3 and not height(coef + step) >= current:
+            step, gain = step / 2, gain / 2
+        coef = coef + step
+    return coef
+
+
+def fit_plain(problem: Problem) -> PlainFit:
+    likelihood, rows, obs = problem.likelihood, problem.rows, problem.spec.obs
+    none = np.zeros(problem.structure.n_units)
+    eta = likelihood.link(likelihood.starting_mean(rows.y, rows.weights)) - rows.offset
+    coef = _plain_coefficients(problem, rows.basis.T @ eta / len(eta), 1.0)
+
+    def llf(coef: FloatArray, psi: float) -> float:
+        data = _without_effects(problem, coef, psi)
+        return float(data.kernel(none).sum()) + data.constant
+
+    if not isinstance(likelihood, DispersedLikelihood):
+        return PlainFit(coef, 1.0, llf(coef, 1.0))
+    p = problem.n_coef
+    mu = likelihood.mean(obs.offset + obs.exog @ problem.to_params[:p, :p] @ coef)
+    if np.abs(obs.y - mu).max() <= 1e-12 * np.abs(obs.y).max():
+        raise NumericalError(
+            "The covariates reproduce the response exactly, which leaves no "
+            "variation to model. Remove any covariate computed from the response."
+        )
+    psi = problem.spec.fixed.get(str(likelihood.dispersion_name))
+    if psi is None:
+        psi = likelihood.rough_dispersion(obs, mu)
+        for _ in range(3):
+            coef = _plain_coefficients(problem, coef, psi)
+            centre = np.log(likelihood.rough_dispersion(obs, mu))
+            best = optimize.minimize_scalar(
+                lambda log_psi, coef: -llf(coef, np.exp(log_psi)),
+                bounds=(centre - 8, centre + 5),
+                args=(coef,),
+                method="bounded",
+            )
+            psi = float(np.exp(best.x))
+    coef = _plain_coefficients(problem, coef, psi)
+    return PlainFit(coef, psi, llf(coef, psi))
+
+
+def plan_search(problem: Problem) -> Search:
+    plain, structure = fit_plain(problem), problem.structure
+    dispersion = problem.likelihood.dispersion_name
+    # The plain dispersion includes the latent variance: begin by sharing it.
+    psi = plain.psi / 2 if dispersion in problem.names else plain.psi
+    data = _without_effects(problem, plain.coef, psi)
+    slope, w = data.slope_and_precision(np.zeros(structure.n_units))
+    noise = 1 / w.mean()
+    variance = max(np.mean(slope**2 / w) - 1, 0.25) * noise
+    if isinstance(problem.likelihood, Gaussian):
+        typical = variance + noise
+    else:
+        variance, typical = min(np.log1p(variance), 2.0), 1.0
+
+    # name: (start, lower bound, upper bound)
+    plans = dict.fromkeys(
+        structure.variance_names,
+        (
+            variance / len(structure.variance_names),
+            1e-7 * min(noise, typical),
+            1e4 * typical,
+        ),
+    )
+    if dispersion == "alpha":
+        plans["alpha"] = (max(psi, min(0.1 * noise, 0.1)), 1e-8, 1e4)
+    elif dispersion:
+        plans[dispersion] = (psi, 1e-7 * psi, 1e2 * psi)
+    ranges = np.ones(1)
+    if field := structure.field:
+        plans["nu"] = (1.0, 0.1, 20.0)
+        has_nu = "nu" in field.parameter_names
+        nu = problem.spec.fixed.get("nu", 1.0)
+        reach = unit_reach(Matern(nu) if has_nu else field.kernel)
+        shortest, longest = field.spacing / reach, field.diameter / reach
+        plans["phi"] = (shortest, shortest / 50, longest * 50)
+        if "phi" in problem.names:
+            ranges = np.geomspace(1, longest / 2 / shortest, _RANGES_SCANNED)
+
+    table = np.log([plans[name] for name in problem.names]).reshape(-1, 3)
+    unbounded = np.full(problem.n_coef, np.inf)
+    box = Box(
+        np.r_[-unbounded, table[:, 1]], np.r_[unbounded, table[:, 2]], problem.n_coef
+    )
+    is_range = np.array([name == "phi" for name in problem.names], dtype=float)
+    starts = [np.r_[plain.coef, table[:, 0] + is_range * np.log(r)] for r in ranges]
+    return Search(plain, box, [box.clip(start) for start in starts])

@@ -1,0 +1,1 @@
+"""From the tables, formulas and arguments of users to validated arrays."""

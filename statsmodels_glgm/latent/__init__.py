@@ -1,0 +1,1 @@
+"""The Gaussian prior of the latent effects, behind the protocol in `base`."""

@@ -1,0 +1,95 @@
+"""The protocol between inference and the solvers of the latent Gaussian prior.
+
+``f`` is the vector of total latent effects, one per unit, with prior covariance
+``K``. A Gaussian term ``exp(b'f - f'Wf / 2)``, with ``W`` diagonal, turns the
+prior into a Gaussian of covariance ``Sigma = (K^-1 + W)^-1``. ``K`` may be
+singular, so nothing here involves its inverse. Arguments that hold one entry
+per unit may have further columns.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ..arrays import FloatArray, Points
+
+
+class Solver(ABC):
+    """Holds what does not change with the covariance parameters."""
+
+    @abstractmethod
+    def prior(self, values: dict[str, float]) -> Prior:
+        """The prior at these covariance parameters, on their natural scale."""
+
+
+class Prior(ABC):
+    """``N(0, K)``. Derivatives are in the logs of the structure's parameters."""
+
+    @abstractmethod
+    def condition(self, w: FloatArray) -> Conditional:
+        """Factorise the prior times a Gaussian term with positive precisions."""
+
+    @abstractmethod
+    def derivative_dot(self, alpha: FloatArray) -> FloatArray:
+        """``dK @ alpha``, with a column per parameter."""
+
+
+class Conditional(ABC):
+    """``N(m, Sigma)`` for any mean; ``f = m + C z`` with ``z`` standard normal."""
+
+    prior: Prior
+    w: FloatArray
+    #: ``log det(I + K W)``
+    logdet: float
+    #: The length of ``z``.
+    dimension: int
+
+    @abstractmethod
+    def solve(self, b: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return ``alpha = (I + W K)^-1 b`` and ``m = K alpha = Sigma b``."""
+
+    @abstractmethod
+    def variance(self) -> FloatArray:
+        """The diagonal of ``Sigma``."""
+
+    @abstractmethod
+    def logdet_gradient(self) -> FloatArray:
+        """The derivatives of `logdet`, with ``W`` held fixed."""
+
+    @abstractmethod
+    def root_dot(self, z: FloatArray) -> FloatArray:
+        """``C @ z`` for a matrix. ``C`` varies smoothly with ``K`` and ``W``."""
+
+    @abstractmethod
+    def root_transpose_dot(self, g: FloatArray) -> FloatArray:
+        """``C.T @ g`` for a matrix."""
+
+    @abstractmethod
+    def project(self, points: Points) -> Projection:
+        """The latent effects at other points."""
+
+
+class Projection(ABC):
+    """Effects ``t = mean(alpha) + T z + e``, where ``e`` is independent of ``f``."""
+
+    @abstractmethod
+    def mean(self, alpha: FloatArray) -> FloatArray:
+        """The prior covariance with the units, times `alpha`."""
+
+    @abstractmethod
+    def variance(self) -> FloatArray:
+        """The variance of ``T z + e`` for standard normal ``z``."""
+
+    @abstractmethod
+    def dot(self, z: FloatArray) -> FloatArray:
+        """``T @ z``."""
+
+    @abstractmethod
+    def noise_variance(self) -> FloatArray:
+        """The variance of ``e``."""
+
+    @abstractmethod
+    def noise(self, rng: np.random.Generator, size: int) -> FloatArray:
+        """Joint draws of ``e``, one per column."""

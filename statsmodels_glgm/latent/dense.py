@@ -1,0 +1,192 @@
+"""The exact solver: a dense covariance matrix between units.
+
+Everything goes through ``B = I + S K S`` with ``S = sqrt(W)``, whose eigenvalues
+are at least one (Rasmussen and Williams 2006, section 3.4.3).
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist, pdist, squareform
+
+from ..arrays import FloatArray, Points, along_rows, blocks
+from ..covariance import smoothness_derivative
+from . import linalg
+from .base import Conditional, Prior, Projection, Solver
+from .structure import Structure
+
+
+def prior_covariance(
+    structure: Structure, values: dict[str, float], a: Points, b: Points
+) -> FloatArray:
+    """The covariance between the effects at two sets of points."""
+    covariance = np.zeros((a.size, b.size))
+    for rows in blocks(a.size, b.size):
+        if structure.field and a.coords is not None and b.coords is not None:
+            r = cdist(a.coords[rows], b.coords) / values["phi"]
+            kernel = structure.field.kernel_at(values)
+            covariance[rows] = values["sigma2"] * kernel.correlation(r)
+        for factor in structure.factors:
+            if factor.name in a.levels and factor.name in b.levels:
+                same = a.levels[factor.name][rows, None] == b.levels[factor.name]
+                covariance[rows] += values[factor.parameter_name] * same
+    return covariance
+
+
+def prior_variance(
+    structure: Structure, values: dict[str, float], points: Points
+) -> float:
+    """The variance of the effects at any one of these points."""
+    names = [f.parameter_name for f in structure.factors if f.name in points.levels]
+    if points.coords is not None:
+        names.append("sigma2")
+    return sum(values[name] for name in names)
+
+
+class DenseSolver(Solver):
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        coords = structure.units.coords
+        self.distances = np.empty(0) if coords is None else pdist(coords)
+
+    def prior(self, values: dict[str, float]) -> DensePrior:
+        return DensePrior(self, values)
+
+
+class DensePrior(Prior):
+    def __init__(self, solver: DenseSolver, values: dict[str, float]) -> None:
+        self.solver, self.structure, self.values = solver, solver.structure, values
+        # The derivative in a log variance is that variance's own term of K.
+        self._terms: dict[str, FloatArray] = {}
+        if field := self.structure.field:
+            correlation = field.kernel_at(values).correlation(self._scaled_distances)
+            self._terms["sigma2"] = squareform(values["sigma2"] * correlation)
+            np.fill_diagonal(self._terms["sigma2"], values["sigma2"])
+        for factor in self.structure.factors:
+            name = factor.parameter_name
+            self._terms[name] = values[name] * (factor.index[:, None] == factor.index)
+        first, *others = self._terms.values()
+        self.covariance: FloatArray = sum(others, first)
+
+    @property
+    def _scaled_distances(self) -> FloatArray:
+        return self.solver.distances / self.values["phi"]
+
+    @cached_property
+    def derivatives(self) -> list[FloatArray]:
+        terms, values = dict(self._terms), self.values
+        if field := self.structure.field:
+            r = self._scaled_distances
+            change = field.kernel_at(values).range_derivative(r)
+            terms["phi"] = squareform(values["sigma2"] * change)
+            if "nu" in values:
+                change = smoothness_derivative(values["nu"], r)
+                terms["nu"] = squareform(values["sigma2"] * change)
+        return [terms[name] for name in self.structure.parameter_names]
+
+    def condition(self, w: FloatArray) -> DenseConditional:
+        return DenseConditional(self, w)
+
+    def derivative_dot(self, alpha: FloatArray) -> FloatArray:
+        return np.column_stack([linalg.matmul(d, alpha) for d in self.derivatives])
+
+
+class DenseConditional(Conditional):
+    prior: DensePrior
+
+    def __init__(self, prior: DensePrior, w: FloatArray) -> None:
+        self.prior, self.w, self.dimension = prior, w, len(w)
+        self.s = np.sqrt(w)
+        b = prior.covariance * self.s
+        b *= self.s[:, None]
+        b.flat[:: len(w) + 1] += 1.0
+        self.factor = linalg.cholesky(b)
+        self.logdet = 2 * float(np.log(self.factor.diagonal()).sum())
+
+    def solve(self, b: FloatArray) -> tuple[FloatArray, FloatArray]:
+        s = along_rows(self.s, b)
+        alpha = s * linalg.cholesky_solve(self.factor, b / s)
+        return alpha, linalg.matmul(self.prior.covariance, alpha)
+
+    @cached_property
+    def _precision(self) -> FloatArray:
+        """``(K + W^-1)^-1``, the precision of the pseudo-observations."""
+        inverse = linalg.cholesky_inverse(self.factor)
+        inverse *= self.s
+        inverse *= self.s[:, None]
+        return inverse
+
+    def variance(self) -> FloatArray:
+        # Two forms of w * Sigma_ii; each cancels where the other does not.
+        kept = self._precision.diagonal() / self.w
+        product = np.einsum("ij,ij->i", self._precision, self.prior.covariance)
+        return np.where(kept < 0.5, 1 - kept, product) / self.w
+
+    def logdet_gradient(self) -> FloatArray:
+        derivatives = self.prior.derivatives
+        return np.array([np.einsum("ij,ij", self._precision, d) for d in derivatives])
+
+    @cached_property
+    def root(self) -> FloatArray:
+        sigma = self._precision / -self.w
+        sigma /= self.w[:, None]
+        np.fill_diagonal(sigma, self.variance())
+        return linalg.semidefinite_cholesky(sigma)
+
+    @cached_property
+    def whitener(self) -> FloatArray:
+        """``C^-1 (I + K W)^-1``: from prior covariances with f to those with z."""
+        return linalg.lower_solve(self.root, self._precision / self.w[:, None])
+
+    def root_dot(self, z: FloatArray) -> FloatArray:
+        return linalg.lower_dot(self.root, z)
+
+    def root_transpose_dot(self, g: FloatArray) -> FloatArray:
+        return linalg.lower_dot(self.root, g, transpose=True)
+
+    def project(self, points: Points) -> DenseProjection:
+        return DenseProjection(self, points)
+
+
+class DenseProjection(Projection):
+    def __init__(self, conditional: DenseConditional, points: Points) -> None:
+        self._conditional, self._points = conditional, points
+        self._model = conditional.prior.structure, conditional.prior.values
+        units = conditional.prior.structure.units
+        self._cross = prior_covariance(*self._model, units, points)
+        self._prior_variance = prior_variance(*self._model, points)
+
+    def mean(self, alpha: FloatArray) -> FloatArray:
+        return linalg.matmul(self._cross.T, alpha)
+
+    @cached_property
+    def _explained(self) -> FloatArray:
+        """Its Gram matrix is the covariance that conditioning removes."""
+        given = self._conditional
+        return linalg.lower_solve(given.factor, given.s[:, None] * self._cross)
+
+    @cached_property
+    def _loadings(self) -> FloatArray:
+        return linalg.matmul(self._conditional.whitener, self._cross)
+
+    def variance(self) -> FloatArray:
+        removed = np.einsum("ij,ij->j", self._explained, self._explained)
+        return np.maximum(self._prior_variance - removed, 0.0)
+
+    def dot(self, z: FloatArray) -> FloatArray:
+        return linalg.matmul(self._loadings.T, z)
+
+    def noise_variance(self) -> FloatArray:
+        through_z = np.einsum("ij,ij->j", self._loadings, self._loadings)
+        return np.maximum(self.variance() - through_z, 0.0)
+
+    def noise(self, rng: np.random.Generator, size: int) -> FloatArray:
+        points = self._points
+        covariance = prior_covariance(*self._model, points, points)
+        known = np.vstack([self._explained, self._loadings])
+        for rows in blocks(points.size, points.size, cells=1 << 22):
+            covariance[rows] -= linalg.matmul(known[:, rows].T, known)
+        tolerance = 1e-8 * self._prior_variance
+        return linalg.correlated_noise(covariance, tolerance, rng, size)

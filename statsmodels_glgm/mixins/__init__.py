@@ -1,0 +1,1 @@
+"""Methods shared by the results of every model the package serves."""

@@ -1,0 +1,1 @@
+"""Coefficients of determination, as functions of arrays."""
