@@ -53,8 +53,11 @@ class Estimate:
     ----------
     covariance
         Zero for the parameters that are not `determined`, and conditional on them.
-    mc_error
-        Of the user's parameters; `relative_error` is the largest in standard errors.
+    runaway
+        Parameters that ended near their upper bound.
+    noise
+        The Monte Carlo covariance of `x`. `relative_error` is the largest such error
+        of the user's parameters, in standard errors.
     gain
         Over the GLM without latent effects, by the deterministic likelihood.
     """
@@ -62,21 +65,31 @@ class Estimate:
     x: FloatArray
     covariance: FloatArray
     determined: BoolArray
+    runaway: BoolArray
     converged: bool
     iterations: int
     gain: float
-    mc_error: FloatArray
+    noise: FloatArray
     relative_error: float = 0.0
     mixing: Mixing | None = None
 
 
+def _promising(
+    surface: SmoothSurface, scan: FloatArray, climbs: int
+) -> list[FloatArray]:
+    """The local peaks of a scan, and its `climbs` highest points."""
+    if len(scan) == 1:
+        return list(scan)
+    heights = np.array([-np.inf, *map(surface.value_or_worst, scan), -np.inf])
+    chosen = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:])
+    chosen[np.argsort(-heights[1:-1])[:climbs]] = True
+    return list(scan[chosen])
+
+
 def _search(
-    surface: SmoothSurface,
-    starts: list[FloatArray],
-    given: FloatArray | None,
-    maxiter: int,
+    surface: SmoothSurface, search: Search, given: FloatArray | None, maxiter: int
 ) -> tuple[Expansion, int]:
-    """Climb from the peaks of a scan of the starts; from all, if that ends badly."""
+    """Climb from the promising starts; from all of them, if that ends in doubt."""
 
     def best_from(points: list[FloatArray]) -> tuple[Expansion, int]:
         ends = [climb(surface, point, maxiter) for point in points]
@@ -84,17 +97,20 @@ def _search(
         top, more = newton(surface, x, _TOLERANCE, min(maxiter - steps, 10))
         return top, steps + more
 
+    # A surface may have profiled out the leading coefficients.
+    profiled = len(search.box.lower) - len(surface.box.lower)
+    scans = [scan[:, profiled:] for scan in search.scans]
     if given is None:
-        scan = np.array([-np.inf, *map(surface.value_or_worst, starts), -np.inf])
-        is_peak = (scan[1:-1] >= scan[:-2]) & (scan[1:-1] > scan[2:])
-        first = [starts[i] for i in np.flatnonzero(is_peak)] or starts[:1]
+        first = [x for scan in scans for x in _promising(surface, scan, search.climbs)]
     else:
-        first = [given]
+        first = [given[profiled:]]
     found = best_from(first)
     if maxiter == 0 or (found[0].determined.all() and found[0].distance <= _CONVERGED):
         return found
-    others = [s for s in starts if not any(s is tried for tried in first)]
-    if others := [s for s in others if np.isfinite(surface.value_or_worst(s))]:
+    others = [
+        x for x in scans[0] if not any(np.array_equal(x, tried) for tried in first)
+    ]
+    if others := [x for x in others if np.isfinite(surface.value_or_worst(x))]:
         again = best_from(others)
         if again[0].value > found[0].value + 1e-6:
             return again
@@ -105,9 +121,16 @@ def _summarise(top: Expansion, iterations: int, gain: float) -> Estimate:
     converged = top.distance <= _CONVERGED and top.concave_in_coefficients
     # The last Newton step is too short to change the curvature, and it is free.
     x = top.box.clip(top.x + top.step) if converged and iterations else top.x
-    no_error = np.zeros(len(x))
+    no_error = np.zeros_like(top.covariance)
     return Estimate(
-        x, top.covariance, top.determined, converged, iterations, gain, no_error
+        x,
+        top.covariance,
+        top.determined,
+        top.runaway,
+        converged,
+        iterations,
+        gain,
+        no_error,
     )
 
 
@@ -122,10 +145,7 @@ def _gaussian(
     surface = GaussianSurface(
         problem, search.box, settings.reml, search.plain.coef, tick
     )
-    given = None if start is None else start[p:]
-    top, steps = _search(
-        surface, [x[p:] for x in search.starts], given, settings.maxiter
-    )
+    top, steps = _search(surface, search, start, settings.maxiter)
     logs = _summarise(top, steps, gain=np.nan)
     best = surface.solve(logs.x)
     # Coefficients and variances are orthogonal in a Gaussian model.
@@ -134,8 +154,9 @@ def _gaussian(
         x=best.x,
         covariance=linalg.block_diag(np.linalg.inv(best.information), logs.covariance),
         determined=np.r_[np.ones(p, dtype=bool), logs.determined],
+        runaway=np.r_[np.zeros(p, dtype=bool), logs.runaway],
         gain=best.posterior.log_normaliser - search.plain.llf,
-        mc_error=np.zeros(problem.size),
+        noise=np.zeros((problem.size, problem.size)),
     )
 
 
@@ -151,7 +172,7 @@ def estimate(
     if settings.method == "exact":
         return _gaussian(problem, settings, search, start, tick)
     surface = LaplaceSurface(problem, search.box, tick)
-    top, steps = _search(surface, search.starts, start, settings.maxiter)
+    top, steps = _search(surface, search, start, settings.maxiter)
     rough = _summarise(top, steps, top.value - search.plain.llf)
     if settings.method == "laplace":
         return rough
@@ -165,10 +186,11 @@ def estimate(
         top.box.clip(top.x + top.step) if converged and settings.maxiter else top.x,
         top.covariance,
         top.determined,
+        top.runaway,
         converged and found.relative_error <= settings.mc_tol,
         found.rounds,
         rough.gain,
-        found.mc_error,
+        found.noise,
         found.relative_error,
         found.mixing,
     )

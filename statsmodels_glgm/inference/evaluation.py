@@ -72,17 +72,19 @@ class Evaluation:
             return evidence.log_likelihood(self.draws, rng, tick)
         value = self.mode.log_normaliser
         if self.settings.reml:
-            information = laplace.coefficient_information(self.mode)
-            value += gaussian.restricted_term(self.problem, information)
+            value += gaussian.restricted_term(self.mode)
         return value, 0.0
 
     def expansion(self) -> Expansion:
-        """The first two derivatives of the unrestricted log-likelihood."""
+        """The first two derivatives of the log-likelihood."""
         far = np.full(self.problem.size, np.inf)
         box = Box(-far, far, self.problem.n_coef)
         if self.settings.method == "mcml":
             return MonteCarloSurface(self.draws, self.x, box).expand(self.x)
-        return laplace.LaplaceSurface(self.problem, box).expand(self.x)
+        kind = (
+            gaussian.RestrictedSurface if self.settings.reml else laplace.LaplaceSurface
+        )
+        return kind(self.problem, box).expand(self.x)
 
     def _supports(
         self, posterior: Posterior

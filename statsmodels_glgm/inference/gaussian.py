@@ -23,12 +23,39 @@ def exact_posterior(problem: Problem, x: FloatArray) -> Approximation:
     return Approximation.from_terms(data, problem.prior(x).condition(w), slope)
 
 
-def restricted_term(problem: Problem, information: FloatArray) -> float:
+def restricted_term(posterior: Approximation) -> float:
     """What REML adds to the log-likelihood, in the user's columns, as in lme4."""
-    p = problem.n_coef
-    logdet = np.linalg.slogdet(information)[1]
-    logdet += 2 * np.log(problem.from_params.diagonal()[:p]).sum()
-    return float(0.5 * (p * np.log(2 * np.pi) - logdet))
+    problem = posterior.data.problem
+    logdet = np.linalg.slogdet(laplace.coefficient_information(posterior))[1]
+    logdet += 2 * np.log(problem.from_params.diagonal()[: problem.n_coef]).sum()
+    return float(0.5 * (problem.n_coef * np.log(2 * np.pi) - logdet))
+
+
+def _restricted_gradient(posterior: Approximation) -> FloatArray:
+    """Half the trace of ``(X'V^-1X)^-1 X'V^-1 dV V^-1 X``, for each free log."""
+    problem, conditional = posterior.data.problem, posterior.conditional
+    structure = problem.structure
+    root = np.linalg.cholesky(np.linalg.inv(laplace.coefficient_information(posterior)))
+    design = posterior.unit_design() @ root
+    solved, _ = conditional.solve(conditional.w[:, None] * design)
+    traces = np.zeros(len(structure.parameter_names))
+    for column in solved.T:
+        traces += column @ conditional.prior.derivative_dot(column)
+    # V is the sum of its variances' terms, so their traces add up to p.
+    is_variance = np.isin(structure.parameter_names, structure.variance_names)
+    return 0.5 * problem.free(np.r_[traces, problem.n_coef - traces[is_variance].sum()])
+
+
+class RestrictedSurface(laplace.LaplaceSurface):
+    """The restricted log-likelihood with the coefficients left in."""
+
+    def value(self, x: FloatArray) -> float:
+        return super().value(x) + restricted_term(self.mode(x))
+
+    def value_and_gradient(self, x: FloatArray) -> tuple[float, FloatArray]:
+        gradient = laplace.gradient(self.mode(x))
+        gradient[self.problem.n_coef :] += _restricted_gradient(self.mode(x))
+        return self.value(x), gradient
 
 
 @dataclass(frozen=True)
@@ -76,7 +103,7 @@ class GaussianSurface(SmoothSurface):
 
     def value(self, x: FloatArray) -> float:
         best = self.solve(x)
-        extra = restricted_term(self.problem, best.information) if self._reml else 0.0
+        extra = restricted_term(best.posterior) if self._reml else 0.0
         return best.posterior.log_normaliser + extra
 
     def value_and_gradient(self, x: FloatArray) -> tuple[float, FloatArray]:
@@ -84,23 +111,8 @@ class GaussianSurface(SmoothSurface):
         # The Laplace approximation is exact here, and so is its gradient.
         gradient = laplace.gradient(best.posterior)[self.problem.n_coef :]
         if self._reml:
-            gradient += self._restricted_gradient(best)
+            gradient += _restricted_gradient(best.posterior)
         return self.value(x), gradient
-
-    def _restricted_gradient(self, best: LeastSquares) -> FloatArray:
-        """Half the trace of ``(X'V^-1X)^-1 X'V^-1 dV V^-1 X``."""
-        conditional = best.posterior.conditional
-        root = np.linalg.cholesky(np.linalg.inv(best.information))
-        design = best.posterior.unit_design() @ root
-        solved, _ = conditional.solve(conditional.w[:, None] * design)
-        traces = np.zeros(len(self.problem.structure.parameter_names))
-        for column in solved.T:
-            traces += column @ conditional.prior.derivative_dot(column)
-        # V is the sum of its variances' terms, so their traces add up to p.
-        structure = self.problem.structure
-        is_variance = np.isin(structure.parameter_names, structure.variance_names)
-        of_scale = self.problem.n_coef - traces[is_variance].sum()
-        return 0.5 * self.problem.free(np.r_[traces, of_scale])
 
     def step_sizes(self, x: FloatArray) -> FloatArray:
         information = laplace.average_information(self.solve(x).posterior)

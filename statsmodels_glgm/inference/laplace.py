@@ -44,7 +44,7 @@ def find_mode(
         slope, w = data.slope_and_precision(f)
         conditional = prior.condition(w)
         alpha_step, f_step = conditional.solve(slope - alpha)
-        decrement = f_step @ (slope - alpha)
+        decrement = float(f_step @ (slope - alpha))
         at_rounding_floor = previous / 4 < decrement < 1e-6
         if decrement < 1e-14 or at_rounding_floor:
             return Approximation(data, conditional, alpha + alpha_step, f + f_step)

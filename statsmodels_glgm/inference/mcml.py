@@ -21,8 +21,9 @@ _SETTLED_OVERLAP = 0.9
 @dataclass(frozen=True)
 class MonteCarloMaximum:
     expansion: MonteCarloExpansion
-    #: Of the user's parameters, and the largest of them in standard errors.
-    mc_error: FloatArray
+    #: The Monte Carlo covariance of the maximum.
+    noise: FloatArray
+    #: The largest Monte Carlo error of the user's parameters, in standard errors.
     relative_error: float
     mixing: Mixing
     rounds: int
@@ -37,11 +38,12 @@ def sampler_at(
 
 
 def _errors(problem: Problem, top: MonteCarloExpansion) -> tuple[FloatArray, float]:
-    influence = problem.to_params @ top.covariance
-    error = np.sqrt(np.einsum("ij,jk,ik->i", influence, top.gradient_noise, influence))
-    bse = np.sqrt(np.einsum("ij,ij->i", influence, problem.to_params))
-    known = top.determined
-    return error, float((error[known] / bse[known]).max(initial=0.0))
+    noise = top.covariance @ top.gradient_noise @ top.covariance
+    known = problem.to_params[top.determined]
+    ratios = (known @ noise @ known.T).diagonal() / (
+        known @ top.covariance @ known.T
+    ).diagonal()
+    return noise, float(np.sqrt(ratios.max(initial=0.0)))
 
 
 def maximise(
@@ -62,7 +64,7 @@ def maximise(
         top, _ = newton(surface, x, tolerance, min(maxiter, 5))
         assert isinstance(top, MonteCarloExpansion)
         x, rounds = top.x, rounds + 1
-        error, relative = _errors(problem, top)
+        noise, relative = _errors(problem, top)
         settled = top.distance <= tolerance and top.overlap >= _SETTLED_OVERLAP
         out_of_room = draws.iterations >= draws.most_iterations
         if rounds >= maxiter or (settled and (relative <= mc_tol or out_of_room)):
@@ -76,4 +78,4 @@ def maximise(
             wanted = draws.iterations * (2 if rounds % 4 == 0 else 1)
             anchor, sampler = x, sampler_at(problem, x, rng, tick)
             draws = sampler.run_until_mixed(min(wanted, draws.most_iterations))
-    return MonteCarloMaximum(top, error, relative, draws.mixing(), rounds, settled)
+    return MonteCarloMaximum(top, noise, relative, draws.mixing(), rounds, settled)

@@ -47,6 +47,11 @@ class Expansion:
         low = (self.x <= self.box.lower + 1e-8) & (self.gradient <= 0)
         return low | ((self.x >= self.box.upper - 1e-8) & (self.gradient >= 0))
 
+    @property
+    def runaway(self) -> BoolArray:
+        """Parameters within a factor of about a hundred of their upper bound."""
+        return self.x > self.box.upper - 4.5
+
     @cached_property
     def _profile(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The coefficients' covariance and drift, and the information left over."""
@@ -72,7 +77,7 @@ class Expansion:
     @property
     def distance(self) -> float:
         """How far away the maximum is, in standard errors."""
-        return float(np.sqrt(max(self.gradient @ self.step, 0.0)))
+        return float(np.sqrt(max(float(self.gradient @ self.step), 0.0)))
 
     @cached_property
     def determined(self) -> BoolArray:

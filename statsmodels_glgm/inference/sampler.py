@@ -143,7 +143,7 @@ class Sampler:
         z = np.empty((len(self._z), iterations, CHAINS))
         remainder, accepted = np.empty((iterations, CHAINS)), 0.0
         for i in range(iterations):
-            accepted += self._move().mean()
+            accepted += float(self._move().mean())
             z[:, i], remainder[i] = self._z, self._remainder
         return Draws(self.approximation, z, remainder, accepted / iterations)
 

@@ -8,13 +8,15 @@ import numpy as np
 from scipy import optimize
 
 from ..arrays import FloatArray
-from ..covariance import Matern, unit_reach
+from ..covariance import Matern, Spherical, unit_reach
 from ..errors import NumericalError, SeparationError
 from ..likelihoods import DispersedLikelihood, Gaussian
 from .optimize import Box
 from .problem import Problem, UnitLikelihood
 
 _RANGES_SCANNED = 6
+# Rival maxima are a trait of small surveys, where looking for them is also cheap.
+_SMALL_SURVEY = 1500
 
 
 @dataclass(frozen=True)
@@ -28,11 +30,16 @@ class PlainFit:
 
 @dataclass(frozen=True)
 class Search:
-    """Where to look for the maximum. `starts` run from short ranges to long."""
+    """Where to look for the maximum.
+
+    Each of `scans` runs from short ranges to long, for one way of sharing the
+    variance between the field and the noise. `climbs` of its best points are tried.
+    """
 
     plain: PlainFit
     box: Box
-    starts: list[FloatArray]
+    scans: list[FloatArray]
+    climbs: int
 
 
 def _without_effects(problem: Problem, coef: FloatArray, psi: float) -> UnitLikelihood:
@@ -129,7 +136,8 @@ def plan_search(problem: Problem) -> Search:
         plans["alpha"] = (max(psi, min(0.1 * noise, 0.1)), 1e-8, 1e4)
     elif dispersion:
         plans[dispersion] = (psi, 1e-7 * psi, 1e2 * psi)
-    ranges = np.ones(1)
+    ranges, climbs = np.ones(1), 1
+    is_small = structure.n_units <= _SMALL_SURVEY
     if field := structure.field:
         plans["nu"] = (1.0, 0.1, 20.0)
         has_nu = "nu" in field.parameter_names
@@ -138,13 +146,22 @@ def plan_search(problem: Problem) -> Search:
         shortest, longest = field.spacing / reach, field.diameter / reach
         plans["phi"] = (shortest, shortest / 50, longest * 50)
         if "phi" in problem.names:
-            ranges = np.geomspace(1, longest / 2 / shortest, _RANGES_SCANNED)
+            # The likelihood of the spherical model is ragged in phi.
+            climbs = 4 if is_small and isinstance(field.kernel, Spherical) else 1
+            scanned = _RANGES_SCANNED + 3 * (climbs - 1)
+            ranges = np.geomspace(1, longest / 2 / shortest, scanned)
 
     table = np.log([plans[name] for name in problem.names]).reshape(-1, 3)
     unbounded = np.full(problem.n_coef, np.inf)
     box = Box(
         np.r_[-unbounded, table[:, 1]], np.r_[unbounded, table[:, 2]], problem.n_coef
     )
-    is_range = np.array([name == "phi" for name in problem.names], dtype=float)
-    starts = [np.r_[plain.coef, table[:, 0] + is_range * np.log(r)] for r in ranges]
-    return Search(plain, box, [box.clip(start) for start in starts])
+    names = np.array(problem.names, dtype=str)
+    logs = table[:, 0] + np.outer(np.log(ranges), names == "phi")
+    shares = [logs]
+    is_noise = np.isin(names, ("tau2", str(dispersion)))
+    if is_small and field and is_noise.any():
+        # A rival maximum: a rough field that does the work of the noise too.
+        shares.append(logs - 3.0 * is_noise + np.log(2) * (names == "sigma2"))
+    coef = np.tile(plain.coef, (len(ranges), 1))
+    return Search(plain, box, [box.clip(np.hstack([coef, s])) for s in shares], climbs)

@@ -1,0 +1,1 @@
+"""Fitted models of every kind as arrays, behind the protocol in `base`."""

@@ -1,0 +1,215 @@
+"""Finding columns in users' tables and reading them as numbers."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ..arrays import BoolArray, FloatArray
+
+_BYTE_ORDER_MARK = re.compile('^(\ufeff|ï»¿)"?|"$')
+_NUMBER_LIKE = re.compile(r"[-+\u2212(]?[$€£]?\s?\d[\d\s.,']*(?:[eE][-+]?\d+)?\s?[%)]?")
+
+
+def to_pandas(values: Any) -> Any:
+    """Convert polars and Arrow objects; return anything else as it is."""
+    library = type(values).__module__.partition(".")[0]
+    if library == "polars":
+        values = values.collect() if hasattr(values, "collect") else values
+        try:
+            return values.to_pandas()
+        except ImportError:  # polars needs pyarrow for that
+            if hasattr(values, "columns"):
+                return pd.DataFrame(values.to_dict(as_series=False))
+            return pd.Series(values.to_list(), name=values.name)
+    return values.to_pandas() if library == "pyarrow" else values
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    """Return a table in which stray marks around column names do no harm."""
+    data = to_pandas(data)
+    if isinstance(data, Mapping):
+        scalars = all(np.ndim(value) == 0 for value in data.values())
+        data = pd.DataFrame(dict(data), index=[0] if scalars else None)
+    elif isinstance(data, np.ndarray) and data.dtype.names:
+        data = pd.DataFrame(data)
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(
+            f"{argument} must be a DataFrame or a dict of columns, not "
+            f"{type(data).__name__}."
+        )
+    data = data.copy(deep=False)
+    for name in data.columns[~data.columns.duplicated(keep=False)]:
+        if isinstance(name, str):
+            bare = _BYTE_ORDER_MARK.sub("", name).strip()
+            if bare not in data.columns:
+                data[bare] = data[name]
+    return data
+
+
+def suggestion(name: Hashable, choices: Iterable[Hashable]) -> str:
+    by_lower = {str(choice).lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+
+
+def unknown_column(name: Hashable, frame: pd.DataFrame, where: str) -> ValueError:
+    message = f"{where} refers to {name!r}, which is not a column of the data."
+    headers = [str(column) for column in frame.columns]
+    for separator in ";\t|,":
+        if any(
+            str(name) in [part.strip('" ') for part in h.split(separator)]
+            and separator in h
+            for h in headers
+        ):
+            return ValueError(
+                f"{message} The columns were not split: read the file with "
+                f"sep={separator!r}, and decimal=',' if it has decimal commas."
+            )
+    top = frame.head(10).reset_index(
+        drop=frame.index.dtype.kind == "i", allow_duplicates=True
+    )
+    if any(str(name) in re.split("[;,\t]", str(cell)) for cell in top.to_numpy().flat):
+        return ValueError(
+            f"{message} The name appears in one of the first rows, so the header is "
+            "not on the first line of the file: read it with skiprows=."
+        )
+    hint = suggestion(name, frame.columns)
+    return ValueError(message + (hint or f" The columns are {preview(headers, 12)}."))
+
+
+def column(frame: pd.DataFrame, name: Hashable, where: str) -> pd.Series:
+    if name not in frame.columns:
+        raise unknown_column(name, frame, where)
+    values = frame[name]
+    if isinstance(values, pd.DataFrame):
+        raise ValueError(
+            f"{where} refers to {name!r}, but the data has several columns of that "
+            "name. Rename or drop all but one."
+        )
+    return values
+
+
+def preview(items: Iterable[Any], most: int = 5) -> str:
+    listed = list(items)
+    shown = ", ".join(
+        repr(item.item() if isinstance(item, np.generic) else item)
+        for item in listed[:most]
+    )
+    return shown + (f" and {len(listed) - most} more" if len(listed) > most else "")
+
+
+def name_rows(index: pd.Index, where: BoolArray) -> str:
+    return f"row{'s' if where.sum() > 1 else ''} {preview(index[where])}"
+
+
+def require(holds: BoolArray, index: pd.Index, problem: str, remedy: str) -> None:
+    """Raise an error that names the first rows where a condition fails."""
+    if not holds.all():
+        raise ValueError(f"{problem} in {name_rows(index, ~holds)}. {remedy}")
+
+
+def is_text(values: pd.Series) -> bool:
+    dtype = values.dtype
+    return types.is_object_dtype(dtype) or types.is_string_dtype(dtype)
+
+
+def looks_numeric(values: pd.Series) -> bool:
+    """Whether most of the entries of a text column were meant as numbers."""
+    entries = [str(value).strip() for value in values.dropna().iloc[:2000]]
+    matches = sum(bool(_NUMBER_LIKE.fullmatch(entry)) for entry in entries)
+    return matches > 0 and 2 * matches >= len(entries)
+
+
+def parse_numbers(values: pd.Series) -> tuple[FloatArray, str | None]:
+    """Convert what can be converted; describe the first entry that cannot."""
+    if types.is_numeric_dtype(values) and not types.is_complex_dtype(values):
+        return values.to_numpy(dtype=float, na_value=np.nan, copy=True), None
+    entries = values.astype(object).to_numpy()
+    numbers, unreadable = np.full(len(values), np.nan), None
+    for position in np.flatnonzero(~pd.isna(entries)):
+        entry = entries[position]
+        try:
+            numbers[position] = float(entry)
+        except (TypeError, ValueError):
+            if str(entry).strip() and unreadable is None:
+                row = preview(values.index[[position]])
+                unreadable = f"{str(entry)!r} in row {row}. {_reading_hint(entry)}"
+    return numbers, unreadable
+
+
+def _reading_hint(entry: Any) -> str:
+    text = str(entry).strip()
+    if not isinstance(entry, str):
+        return "Convert the column to numbers."
+    if _NUMBER_LIKE.fullmatch(text) and "," in text:
+        return (
+            "Read the file with decimal=',' if the comma marks decimals, or with "
+            "thousands=',' if it groups digits."
+        )
+    if _NUMBER_LIKE.fullmatch(text):
+        return "Remove the units, signs or separators from the numbers."
+    return f"If it marks a missing value, read the file with na_values=[{text!r}]."
+
+
+def as_numbers(table: pd.DataFrame, what: str) -> pd.DataFrame:
+    """Return finite floats, with NaN for missing values."""
+    converted = np.empty(table.shape)
+    for j, (name, values) in enumerate(table.items()):
+        label = f"{what} (column {name!r})" if isinstance(name, str) else what
+        converted[:, j], unreadable = parse_numbers(values)
+        if unreadable:
+            raise ValueError(f"{label} must be numeric, but holds {unreadable}")
+        require(
+            ~np.isinf(converted[:, j]),
+            table.index,
+            f"{label} is infinite",
+            "Correct or remove them; the log of zero is a common cause.",
+        )
+    return pd.DataFrame(converted, index=table.index, columns=table.columns)
+
+
+def aligned(values: Any, index: pd.Index, argument: str) -> pd.DataFrame:
+    """Return an argument that has an entry per row as a table on `index`."""
+    values = to_pandas(values)
+    if isinstance(values, pd.Series | pd.DataFrame):
+        own = values.index
+        if not own.equals(index) and own.is_unique and index.isin(own).all():
+            if len(own) == len(index):
+                raise ValueError(
+                    f"{argument} has the same row labels as the data in another "
+                    "order. Use .reindex(data.index) to match by label, or "
+                    ".to_numpy() to match by position."
+                )
+            values = values.loc[index]
+    elif isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(float), np.nan)
+    elif np.ndim(values) == 0:
+        values = np.full(len(index), values)
+    if np.ndim(values) > 2:
+        raise ValueError(f"{argument} must have one or two dimensions.")
+    table = pd.DataFrame(values)
+    if len(table) != len(index):
+        raise ValueError(
+            f"{argument} has {len(table)} rows, but the data has {len(index)}. Give "
+            "one entry per row."
+        )
+    return table.set_axis(index)
+
+
+def as_vector(values: Any, index: pd.Index, argument: str) -> FloatArray:
+    if isinstance(values, str):
+        raise TypeError(
+            f"{argument}={values!r} is a column name, which needs a formula and its "
+            "data. Pass the values themselves."
+        )
+    table = as_numbers(aligned(values, index, argument), argument)
+    if table.shape[1] != 1:
+        raise ValueError(f"{argument} must be one column, not {table.shape[1]}.")
+    return table.to_numpy()[:, 0]

@@ -1,0 +1,70 @@
+"""From statsmodels' families and links to the likelihoods that can be fitted."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+from statsmodels.genmod import families
+
+from .. import likelihoods
+
+# Matched by exact name: statsmodels derives Probit and CLogLog from Logit, and a
+# user's subclass may redefine anything.
+_LIKELIHOODS: dict[tuple[str, str], type[likelihoods.Likelihood]] = {
+    ("Gaussian", "Identity"): likelihoods.Gaussian,
+    ("Binomial", "Logit"): likelihoods.BinomialLogit,
+    ("Binomial", "Probit"): likelihoods.BinomialProbit,
+    ("Binomial", "CLogLog"): likelihoods.BinomialCLogLog,
+    ("Binomial", "LogLog"): likelihoods.BinomialLogLog,
+    ("Poisson", "Log"): likelihoods.Poisson,
+    ("NegativeBinomial", "Log"): likelihoods.NegativeBinomial,
+    ("Gamma", "Log"): likelihoods.Gamma,
+}
+
+
+def own_family(family: Any) -> families.Family:
+    """Return a private copy, since statsmodels stores the trials on the family."""
+    if family is None:
+        return families.Gaussian()
+    if not isinstance(family, families.Family):
+        raise TypeError(
+            "family must be an instance of a statsmodels family, such as "
+            f"sm.families.Binomial() with its parentheses; got {family!r}."
+        )
+    family = copy.copy(family)
+    if isinstance(family, families.Binomial):
+        family.n = 1
+    return family
+
+
+def family_and_link(family: families.Family) -> tuple[str, str]:
+    """The names under which a supported family and link are known."""
+    name, link = type(family).__name__, type(family.link).__name__
+    is_stock = all(
+        type(part).__module__.startswith("statsmodels.")
+        for part in (family, family.link)
+    )
+    links = [known for of, known in _LIKELIHOODS if of == name]
+    for known in links:
+        if is_stock and known.lower() == link.lower():
+            return name, known
+    if links and is_stock:
+        remedy = (
+            f"Its supported links are {', '.join(links)}: for example "
+            f"sm.families.{name}(link=sm.families.links.{links[0]}())."
+        )
+    else:
+        supported = ", ".join(dict.fromkeys(of for of, _ in _LIKELIHOODS))
+        remedy = f"Use one of statsmodels' own {supported}, with one of its own links."
+    raise UnsupportedFamilyError(
+        f"GLGM does not support the {name} family with the {link} link. {remedy}"
+    )
+
+
+def likelihood_of(family: families.Family) -> likelihoods.Likelihood:
+    return _LIKELIHOODS[family_and_link(family)]()
+
+
+class UnsupportedFamilyError(ValueError, NotImplementedError):
+    """A valid statsmodels family that has no likelihood here."""

@@ -1,0 +1,294 @@
+"""Formulas, under either of statsmodels' engines."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import FrameType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import statsmodels.formula
+from pandas.api import types
+
+from ..arrays import IntArray, Rows
+from .columns import column, is_text, preview, unknown_column
+
+_QUOTED = re.compile(r"""Q\(\s*(?:"([^"]*)"|'([^']*)')\s*\)|`([^`]*)`""")
+_STRING = re.compile(r"""("[^"]*"|'[^']*'|`[^`]*`)""")
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_DOTTED_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+")
+_R_SPELLINGS = {
+    r"(?<![\w.])offset\s*\(": "Write the offset as an argument, offset='column', or "
+    "exposure='column' in place of offset(log(column)).",
+    r"(?<![\w.])cbind\s*\(": "Write a binomial response as 'successes + failures ~ "
+    "...' in place of cbind(successes, failures).",
+    r"[~+]\s*\([^()|]*\|": "Write a random intercept as an argument, groups='g', in "
+    "place of (1 | g).",
+    r"(?<![\w.])I\([^()]*\^": "Write a power as I(x**2); in Python, ^ is not a power.",
+    r"(?<![\w.])(as\.)?factor\s*\(": "Write a factor as C(x) in place of factor(x).",
+}
+
+
+def names_in(text: str) -> list[str]:
+    """Every name that the text of a formula might look up."""
+    quoted = ["".join(groups) for groups in _QUOTED.findall(text)]
+    return list(dict.fromkeys(quoted + _NAME.findall(_STRING.sub("", text))))
+
+
+def caller_namespace(eval_env: Any, caller: FrameType) -> Mapping[str, Any]:
+    """The variables that statsmodels' `eval_env` argument refers to."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    if eval_env == -1:
+        return {}
+    for _ in range(eval_env or 0):
+        caller = caller.f_back or caller
+    return ChainMap(caller.f_locals, caller.f_globals)
+
+
+def current_engine() -> str:
+    options = getattr(statsmodels.formula, "options", None)
+    return "patsy" if options is None else options.formula_engine
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula, the caller's variables it uses, and its design once evaluated."""
+
+    text: str
+    engine: str
+    namespace: Mapping[str, Any] = field(default_factory=dict)
+    spec: Any = None
+
+    @classmethod
+    def parse(cls, text: Any, frame: pd.DataFrame, scope: Mapping[str, Any]) -> Formula:
+        if (
+            not isinstance(text, str)
+            or not text.partition("~")[0].strip()
+            or "~" not in text
+        ):
+            raise ValueError(
+                f"formula must be a string such as 'y ~ x1 + x2', not {text!r}."
+            )
+        for pattern, advice in _R_SPELLINGS.items():
+            found = re.search(pattern, _STRING.sub('""', text))
+            if found and not callable(scope.get(found.group().rstrip("( "))):
+                raise ValueError(f"The formula {text!r} uses R's spelling. {advice}")
+        engine = current_engine()
+        text = _quote_awkward_names(text, frame, engine)
+        used = [n for n in names_in(text) if n in scope and n not in frame.columns]
+        return cls(text, engine, {name: scope[name] for name in used})
+
+    def columns(self, frame: pd.DataFrame, side: str = "both") -> list[str]:
+        left, _, right = self.text.partition("~")
+        text = {"left": left, "right": right, "both": self.text}[side]
+        return [name for name in names_in(text) if name in frame.columns]
+
+    def treats_as_labels(self, name: str) -> bool:
+        return bool(re.search(rf"C\(\s*(Q\(.)?{re.escape(name)}(?!\w)", self.text))
+
+    def take(self, rows: Rows, n_rows: int) -> Formula:
+        """Cut the caller's own per-row arrays down to `rows`."""
+        namespace = dict(self.namespace)
+        for name, value in namespace.items():
+            is_array = isinstance(value, np.ndarray | pd.Series | pd.DataFrame)
+            if is_array and value.shape[:1] == (n_rows,):
+                namespace[name] = getattr(value, "iloc", value)[rows]
+        return Formula(self.text, self.engine, namespace, self.spec)
+
+    def evaluate(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
+        """Return the response, the design and its spec; incomplete rows are NaN."""
+        data = self._plain_table(frame, "both")
+        namespace = {
+            name: value.reset_index(drop=True)
+            if isinstance(value, pd.Series | pd.DataFrame) and len(value) == len(frame)
+            else value
+            for name, value in self.namespace.items()
+        }
+        with np.errstate(all="ignore"):
+            try:
+                if self.engine == "patsy":
+                    left, right, spec = _patsy_matrices(self.text, data, namespace)
+                else:
+                    left, right, spec = _formulaic_matrices(self.text, data, namespace)
+            except Exception as error:
+                raise self._explain(error, frame) from error
+        return _on_index(left, frame.index), _on_index(right, frame.index), spec
+
+    def design(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The design of new rows, through the fitted transforms."""
+        data = self._plain_table(frame, "right")
+        self._check_categories(data)
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.filterwarnings("error", message=".*categories outside.*")
+            try:
+                if self.engine == "patsy":
+                    matrix = patsy.dmatrix(self.spec, data, return_type="dataframe")
+                else:
+                    matrix = self.spec.get_model_matrix(data, context=self.namespace)
+            except Exception as error:
+                raise self._explain(error, frame) from error
+        return _on_index(pd.DataFrame(matrix), frame.index)
+
+    def _check_categories(self, data: pd.DataFrame) -> None:
+        """Refuse unseen labels by name; let pandas' own category order go."""
+        for code, levels in categorical_factors(self.spec).items():
+            plain = re.fullmatch(r"C\((\w+|Q\([^()]*\))(,.*)?\)", code)
+            inner = plain.group(1) if plain else code
+            is_name = inner.isidentifier() or _QUOTED.fullmatch(inner)
+            for name in set(names_in(inner)[:1] if is_name else []) & set(data.columns):
+                values = data[name].astype(object)
+                unseen = [v for v in values.dropna().unique() if v not in levels]
+                if unseen:
+                    raise ValueError(
+                        f"Column {name!r} of the new data holds {preview(unseen)}, not "
+                        f"seen in the fit, whose categories are {preview(levels, 12)}. "
+                        "Recode or remove those rows."
+                    )
+                if isinstance(data[name].dtype, pd.CategoricalDtype):
+                    data[name] = pd.Categorical(values, categories=list(levels))
+
+    def _plain_table(self, frame: pd.DataFrame, side: str) -> pd.DataFrame:
+        """The formula's columns, in the NumPy types that both engines read alike."""
+        plain = pd.DataFrame(index=pd.RangeIndex(len(frame)))
+        for name in self.columns(frame, side):
+            values = column(frame, name, "The formula").reset_index(drop=True)
+            may_overflow = "*" in self.text and not self.treats_as_labels(name)
+            plain[name] = _plain_column(values, may_overflow)
+        return plain
+
+    def _explain(self, error: Exception, frame: pd.DataFrame) -> ValueError:
+        unknown = re.search(
+            r"name '(.*?)' is not defined|no data named '(.*?)'|`([^`]*)` is not present",
+            str(error),
+        )
+        if unknown:
+            name = next(filter(None, unknown.groups()))
+            if re.search(rf"(?<![\w.]){re.escape(name)}\s*[(.]", self.text):
+                hint = f" or write np.{name}" if hasattr(np, name) else ""
+                return ValueError(
+                    f"The formula uses {name!r}, which is not defined. Import it{hint}."
+                )
+            return unknown_column(name, frame, "The formula")
+        reason = str(error).splitlines()[0] if str(error) else repr(error)
+        return ValueError(f"The formula {self.text!r} cannot be evaluated: {reason}")
+
+
+def _quote_awkward_names(text: str, frame: pd.DataFrame, engine: str) -> str:
+    """Let R's dotted names, and backticks, stand for columns."""
+
+    def quote(match: re.Match[str]) -> str:
+        name = match.group()
+        return f'Q("{name}")' if name in frame.columns else name
+
+    pieces = _STRING.split(text)
+    for i, piece in enumerate(pieces):
+        if i % 2 == 0:
+            pieces[i] = _DOTTED_NAME.sub(quote, piece)
+        elif piece.startswith("`") and engine == "patsy":
+            pieces[i] = f"Q({piece[1:-1]!r})"
+    return "".join(pieces)
+
+
+def _plain_column(values: pd.Series, may_overflow: bool) -> pd.Series:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    complete = not values.isna().any()
+    if types.is_object_dtype(values):
+        kind = types.infer_dtype(values, skipna=True)
+        if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
+            return values.where(values.notna(), np.nan).astype(float)
+    if types.is_bool_dtype(values) and complete:
+        return values.astype(bool)
+    if types.is_bool_dtype(values) or is_text(values):
+        return values.astype(object).where(values.notna(), None)
+    if types.is_integer_dtype(values) and complete:
+        values = values.astype(np.int64)
+        # The cube of a northing in metres would wrap round without a word.
+        return (
+            values.astype(float)
+            if may_overflow and values.abs().max() > 1e4
+            else values
+        )
+    if types.is_numeric_dtype(values) and not types.is_complex_dtype(values):
+        return pd.Series(values.to_numpy(dtype=float, na_value=np.nan))
+    return values
+
+
+def _on_index(matrix: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
+    return matrix.reindex(pd.RangeIndex(len(index))).set_axis(index)
+
+
+def _patsy_matrices(
+    text: str, data: pd.DataFrame, namespace: Mapping[str, Any]
+) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
+    environment = patsy.EvalEnvironment([dict(namespace)])
+    left, right = patsy.dmatrices(text, data, environment, return_type="dataframe")
+    return _response(left, left.design_info), right, right.design_info
+
+
+def _formulaic_matrices(
+    text: str, data: pd.DataFrame, namespace: Mapping[str, Any]
+) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
+    # statsmodels' own manager orders the terms as its other models do.
+    from statsmodels.formula._manager import FormulaManager
+
+    left, right = FormulaManager("formulaic").get_matrices(
+        text, data, eval_env=dict(namespace), na_action="drop"
+    )
+    response = _response(pd.DataFrame(left), left.model_spec)
+    return response, pd.DataFrame(right), right.model_spec
+
+
+def _response(matrix: pd.DataFrame, spec: Any) -> pd.DataFrame:
+    """Undo the dummy coding of a categorical response."""
+    factors = categorical_factors(spec)
+    if not factors:
+        return matrix
+    (name, levels), *others = factors.items()
+    if others or len(levels) != matrix.shape[1]:
+        raise ValueError(
+            f"the response mixes the non-numeric column {name!r} with others. Give "
+            "numeric counts of successes and failures."
+        )
+    codes = matrix.to_numpy().argmax(axis=1) if matrix.size else []
+    labels = pd.Categorical.from_codes(codes, list(levels))
+    return pd.DataFrame({name: labels}, index=matrix.index)
+
+
+def categorical_factors(spec: Any) -> dict[str, tuple[Any, ...]]:
+    """The levels of each categorical factor, by its text."""
+    if isinstance(spec, patsy.DesignInfo):
+        return {
+            factor.name(): info.categories
+            for factor, info in spec.factor_infos.items()
+            if info.type == "categorical"
+        }
+    return {
+        str(code): tuple(state["categories"])
+        for code, (_, state) in spec.encoder_state.items()
+        if "categories" in state
+    }
+
+
+def term_columns(spec: Any, names: list[str]) -> dict[str, IntArray]:
+    """The design columns of each term but the intercept, in the formula's order."""
+    slices = (
+        spec.term_name_slices if hasattr(spec, "term_name_slices") else spec.term_slices
+    )
+    every, position = list(spec.column_names), {name: j for j, name in enumerate(names)}
+    terms = {
+        str(term): np.array(
+            [position[n] for n in every[part] if n in position], np.intp
+        )
+        for term, part in slices.items()
+    }
+    return {k: v for k, v in terms.items() if len(v) and k not in ("Intercept", "1")}

@@ -1,0 +1,165 @@
+"""From a formula, its data and arguments that name columns, to a `Table`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ..arrays import IntArray
+from ..notices import warn
+from .columns import (
+    aligned,
+    as_frame,
+    as_numbers,
+    column,
+    is_text,
+    looks_numeric,
+    name_rows,
+    parse_numbers,
+    preview,
+)
+from .coordinates import coordinate_columns
+from .formula import Formula
+from .groups import group_columns
+from .table import VECTORS, Table, read_response, read_table, usable_rows
+
+
+def table_from_formula(
+    text: Any,
+    data: Any,
+    scope: Mapping[str, Any],
+    subset: Any,
+    drop_cols: Any,
+    arguments: Mapping[str, Any],
+    is_binomial: bool,
+) -> Table:
+    frame = as_frame(data)
+    formula = Formula.parse(text, frame, scope)
+    arguments = {name: value for name, value in arguments.items() if value is not None}
+    if subset is not None:
+        rows, index = _subset_rows(subset, frame), frame.index
+        frame, formula = frame.iloc[rows].copy(), formula.take(rows, len(index))
+        arguments = {k: _take(v, rows, index, k) for k, v in arguments.items()}
+    if not len(frame):
+        raise ValueError("The data has no rows; check the file and any subset.")
+    named = {k: arguments[k] for k in VECTORS if isinstance(arguments.get(k), str)}
+    arguments.update({k: column(frame, name, k) for k, name in named.items()})
+    if "coords" in arguments:
+        arguments["coords"] = coordinate_columns(arguments["coords"], frame)
+    if "groups" in arguments:
+        arguments["groups"] = group_columns(arguments["groups"], frame)
+    _read_text_columns(formula, frame)
+
+    endog, exog, spec = _evaluate_with_gaps(formula, frame)
+    table = replace(
+        read_table(endog, exog, arguments, is_binomial),
+        vector_columns=named,
+        formula=replace(formula, spec=spec),
+        frame=frame,
+    )
+    table = usable_rows(table, arguments.get("missing", "drop"))
+    if len(table.index) < len(frame):
+        table = reevaluated(table, is_binomial)
+    if drop_cols is not None:
+        table = replace(table, exog=table.exog.drop(columns=drop_cols, errors="ignore"))
+    return table
+
+
+def reevaluated(table: Table, is_binomial: bool) -> Table:
+    """Evaluate the formula again, so that dropped rows leave no level or knot."""
+    formula = table.formula
+    assert formula
+    endog, exog, spec = formula.evaluate(table.frame)
+    if exog.isna().any(axis=None):
+        return table  # a term, such as a lag, that depends on the dropped rows
+    if endog.nunique().min() > 1:
+        table = replace(table, endog=read_response(endog, is_binomial))
+    return replace(table, exog=exog, formula=replace(formula, spec=spec))
+
+
+def _subset_rows(subset: Any, frame: pd.DataFrame) -> IntArray:
+    positions = pd.Series(np.arange(len(frame)), index=frame.index)
+    try:
+        return np.atleast_1d(np.asarray(positions.loc[subset]))
+    except (KeyError, IndexError, ValueError, pd.errors.IndexingError) as error:
+        raise ValueError(
+            f"subset must be a True or False for each row, or row labels: {error}"
+        ) from error
+
+
+def _take(value: Any, rows: IntArray, index: pd.Index, argument: str) -> Any:
+    """Apply the subset to an argument that has an entry for every row."""
+    if isinstance(value, Mapping):
+        return {k: _take(part, rows, index, argument) for k, part in value.items()}
+    if (
+        isinstance(value, str)
+        or not hasattr(value, "__len__")
+        or len(value) != len(index)
+    ):
+        return value
+    if isinstance(value, pd.Series | pd.DataFrame):
+        aligned(value, index, argument)  # refuses rows in another order
+        return value.iloc[rows]
+    return np.asarray(value)[rows]
+
+
+def _read_text_columns(formula: Formula, frame: pd.DataFrame) -> None:
+    """Convert a response that was read as text, and warn of such covariates."""
+    for name in formula.columns(frame):
+        values = column(frame, name, "The formula")
+        if not (is_text(values) and looks_numeric(values)):
+            continue
+        if name in formula.columns(frame, "left"):
+            frame[name] = as_numbers(values.to_frame(), "The response").to_numpy()[:, 0]
+            continue
+        if formula.treats_as_labels(name):
+            continue
+        has_text = any(isinstance(value, str) for value in values)
+        _, unreadable = parse_numbers(values)
+        if has_text and (unreadable or values.nunique() > 10):
+            warn(
+                f"The covariate {name!r} looks numeric but was read as text, so the "
+                f"formula makes {values.nunique()} categories of it. It holds "
+                + (unreadable or f"{preview(values.iloc[:1])}; use pd.to_numeric.")
+                + f" Write C({name}) if categories are meant.",
+                ValueWarning,
+            )
+
+
+def _evaluate_with_gaps(
+    formula: Formula, frame: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
+    complete = frame[formula.columns(frame)].notna().all(axis=1).to_numpy()
+    if not complete.any():
+        empty = [name for name in formula.columns(frame) if frame[name].isna().all()]
+        culprit = f" Column {empty[0]!r} is empty." if empty else ""
+        raise ValueError(f"No row has every variable of the formula.{culprit}")
+    try:
+        endog, exog, spec = formula.evaluate(frame)
+        usable = complete.all() or exog.notna().all(axis=1).any()
+    except ValueError:
+        if complete.all():
+            raise
+        usable = False
+    if not usable:
+        # One missing value spoils a whole transform, such as center(x).
+        rows = np.flatnonzero(complete)
+        *parts, spec = formula.take(rows, len(frame)).evaluate(frame.iloc[rows])
+        endog, exog = (
+            part.set_axis(rows).reindex(range(len(frame))).set_axis(frame.index)
+            for part in parts
+        )
+    undefined = complete & exog.isna().any(axis=1).to_numpy()
+    if undefined.any():
+        warn(
+            f"The formula has no value in {name_rows(frame.index, undefined)}, though "
+            "the data is complete there (the log of a negative number?). They count "
+            "as missing.",
+            ValueWarning,
+        )
+    return endog, exog, spec

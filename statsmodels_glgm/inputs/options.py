@@ -1,0 +1,102 @@
+"""The options of a model and of its fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ..covariance import NAMED_KERNELS, Covariance, estimates_smoothness
+from .columns import preview, suggestion
+
+
+def choice(value: Any, argument: str, options: Iterable[str]) -> str:
+    options = list(options)
+    if isinstance(value, str) and value.lower() in options:
+        return value.lower()
+    raise ValueError(
+        f"{argument} must be one of {preview(options, 20)}, not {value!r}."
+        + suggestion(value, options)
+    )
+
+
+def flag(value: Any, argument: str, hint: str = "") -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(
+            f"{argument} must be True or False, not {value!r}. {hint}".strip()
+        )
+    return bool(value)
+
+
+def count(value: Any, argument: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(
+            f"{argument} must be a whole number of at least {least}, not {value!r}."
+        )
+    return int(value)
+
+
+def positive(value: Any, argument: str) -> float:
+    if not (isinstance(value, Real) and 0 < float(value) < np.inf):
+        raise ValueError(f"{argument} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def probability(value: Any, argument: str = "alpha") -> float:
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise ValueError(f"{argument} must be between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def refuse_unknown(given: Iterable[str], known: Iterable[str], caller: str) -> None:
+    known = list(known)
+    for name in given:
+        if name not in known:
+            raise TypeError(
+                f"{caller} got an unexpected keyword argument {name!r}."
+                + suggestion(name, known)
+            )
+
+
+def seed_of(rng: Any) -> int:
+    """One integer from which every later random number of a result follows."""
+    if isinstance(rng, Integral):
+        return count(rng, "rng", least=0)
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**31))
+    try:
+        return int(np.random.default_rng(rng).integers(2**63))
+    except TypeError:
+        raise TypeError(
+            f"rng must be an integer, a NumPy Generator or None, not {rng!r}."
+        ) from None
+
+
+def read_kernel(covariance: Any) -> Covariance:
+    if isinstance(covariance, str):
+        return NAMED_KERNELS[choice(covariance, "covariance", NAMED_KERNELS)]
+    if not isinstance(covariance, Covariance):
+        raise TypeError(
+            f"covariance must be one of {preview(NAMED_KERNELS)}, or an instance such "
+            f"as smg.Matern(nu=1.0); got {covariance!r}."
+        )
+    if not estimates_smoothness(covariance):
+        r = np.array([[0.0, 0.5], [2.0, 50.0]])
+        values = np.asarray(covariance.correlation(r))
+        fits = values.shape == r.shape and (np.abs(values) <= 1 + 1e-9).all()
+        if not fits or abs(values[0, 0] - 1) > 1e-9:
+            raise ValueError(
+                f"{type(covariance).__name__}.correlation must return an array shaped "
+                "like its argument, with 1 at distance 0 and values within ±1."
+            )
+    return covariance
+
+
+def read_fixed(fixed: Any) -> dict[str, float]:
+    if fixed is None:
+        return {}
+    if not isinstance(fixed, Mapping):
+        raise TypeError(f"fixed must be a dict such as {{'phi': 50}}, not {fixed!r}.")
+    return {name: positive(value, f"fixed[{name!r}]") for name, value in fixed.items()}

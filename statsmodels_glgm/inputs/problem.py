@@ -1,0 +1,85 @@
+"""Assembling the problem to solve, and refusing those that have no answer."""
+
+from __future__ import annotations
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from .. import likelihoods
+from ..arrays import Points
+from ..covariance import Matern
+from ..inference.problem import Problem, Specification
+from ..latent.structure import NUGGET
+from ..notices import warn
+from .columns import preview, suggestion
+from .groups import level_codes, levels_of
+from .table import Table
+
+
+def read_points(table: Table, nugget: bool) -> Points:
+    if not table.coordinates and not table.groups:
+        raise ValueError(
+            "The model has no latent effects. Give coords, such as coords=['x', 'y'] "
+            "or coords='geometry', for a spatial field, or groups for random "
+            "intercepts; for a plain GLM use smg.GLM."
+        )
+    if nugget and not table.coordinates:
+        raise ValueError(
+            "nugget=True adds an effect per location, so it needs coords. For an "
+            "effect per row, add a column of row numbers to groups."
+        )
+    return Points(
+        len(table.index),
+        table.coordinates.cartesian() if table.coordinates else None,
+        {
+            k: level_codes(labels, levels_of(labels))
+            for k, labels in table.groups.items()
+        },
+    )
+
+
+def checked_problem(spec: Specification) -> Problem:
+    problem = Problem(spec)
+    field = problem.structure.field
+    if field and len(field.sites) < 2:
+        raise ValueError(
+            "coords has only one distinct location, so no spatial field can be "
+            "estimated. Check the columns, or fit a plain GLM."
+        )
+    for name in set(spec.fixed) - set(problem.all_names):
+        raise ValueError(
+            f"fixed names {name!r}, but this model's variance parameters are "
+            f"{preview(problem.all_names, 12)}, each on its natural scale."
+            + suggestion(name, problem.all_names)
+        )
+    if "nu" in spec.fixed:
+        Matern(spec.fixed["nu"])
+    _check_factors(problem)
+    return problem
+
+
+def _check_factors(problem: Problem) -> None:
+    spec, obs = problem.spec, problem.spec.obs
+    is_gaussian = isinstance(spec.likelihood, likelihoods.Gaussian)
+    is_binary = isinstance(spec.likelihood, likelihoods.Binomial) and bool(
+        (obs.total_weights <= 1).all()
+    )
+    for factor in problem.structure.factors:
+        is_nugget = factor.name == NUGGET
+        what = "nugget=True" if is_nugget else f"groups={factor.name!r}"
+        level = "location" if is_nugget else "level"
+        if len(factor.codes) < 2:
+            raise ValueError(f"{what} has only one level, so no variance. Remove it.")
+        if len(factor.codes) < len(obs) or np.any(obs.frequency > 1):
+            continue
+        if is_gaussian and "scale" not in spec.fixed:
+            raise ValueError(
+                f"{what} cannot be told from the residual variance in a Gaussian model "
+                f"with one row per {level}: there it is 'scale'. Remove it."
+            )
+        if is_binary:
+            warn(
+                f"{what} is barely identified by a single 0/1 row per {level}: it "
+                "mostly rescales the coefficients. Consider removing it.",
+                SpecificationWarning,
+            )

@@ -1,0 +1,181 @@
+"""The rows of a model: every per-row argument read, aligned and made complete."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import MissingDataError
+
+from ..arrays import BoolArray, FloatArray, IntArray
+from .columns import (
+    aligned,
+    as_numbers,
+    as_vector,
+    is_text,
+    looks_numeric,
+    name_rows,
+    preview,
+    require,
+    to_pandas,
+)
+from .coordinates import Coordinates, read_coordinates
+from .formula import Formula
+from .groups import Groups, read_groups
+
+#: The arguments that hold one number per row.
+VECTORS = ("offset", "exposure", "freq_weights", "var_weights")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Numeric, aligned inputs. `exog` carries the row labels.
+
+    Attributes
+    ----------
+    labelled
+        Whether the user gave pandas objects, and so gets them back.
+    vectors, vector_columns
+        Those of `VECTORS` that were given, and the columns that were named for them.
+    frame
+        The same rows of the formula's data, with all of its columns.
+    left_out
+        How many rows were dropped, by reason.
+    """
+
+    endog: pd.DataFrame
+    exog: pd.DataFrame
+    labelled: bool
+    vectors: Mapping[str, FloatArray]
+    coordinates: Coordinates | None
+    groups: Groups
+    vector_columns: Mapping[str, str] = field(default_factory=dict)
+    formula: Formula | None = None
+    frame: pd.DataFrame | None = None
+    left_out: Mapping[str, int] = field(default_factory=dict)
+
+    @property
+    def index(self) -> pd.Index:
+        return self.exog.index
+
+    def vector(self, name: str, default: float) -> FloatArray:
+        return self.vectors.get(name, np.full(len(self.index), default))
+
+    def take(self, rows: IntArray) -> Table:
+        return replace(
+            self,
+            endog=self.endog.iloc[rows],
+            exog=self.exog.iloc[rows],
+            vectors={name: values[rows] for name, values in self.vectors.items()},
+            coordinates=self.coordinates and self.coordinates.take(rows),
+            groups={name: labels.iloc[rows] for name, labels in self.groups.items()},
+            formula=self.formula and self.formula.take(rows, len(self.index)),
+            frame=None if self.frame is None else self.frame.iloc[rows],
+        )
+
+    def without(self, unwanted: BoolArray, reason: str) -> Table:
+        if not unwanted.any():
+            return self
+        if unwanted.all():
+            raise ValueError(f"No rows are left once those {reason} are dropped.")
+        count = self.left_out.get(reason, 0) + int(unwanted.sum())
+        kept = self.take(np.flatnonzero(~unwanted))
+        return replace(kept, left_out={**self.left_out, reason: count})
+
+
+def read_response(table: pd.DataFrame, is_binomial: bool) -> pd.DataFrame:
+    """Return numbers. Of two categories, the second is the success, as in R."""
+    name, values = table.columns[0], table.iloc[:, 0]
+    is_labels = is_text(values) or isinstance(values.dtype, pd.CategoricalDtype)
+    if table.shape[1] > 1 or not is_labels or not is_binomial:
+        return as_numbers(table, "The response")
+    levels = list(pd.Categorical(values).remove_unused_categories().categories)
+    are_flags = all(isinstance(level, bool | np.bool_) for level in levels)
+    if (
+        are_flags
+        or (is_text(values) and looks_numeric(values))
+        or set(levels) <= {0, 1}
+    ):
+        return as_numbers(table, "The response")
+    if len(levels) != 2:
+        raise ValueError(
+            f"A binomial response needs two categories, but {name!r} has "
+            f"{len(levels)}: {preview(levels)}. Recode it; read marks of missing "
+            "values with na_values."
+        )
+    success = np.where(values.isna(), np.nan, values.astype(object).isin(levels[1:]))
+    label = name if isinstance(name, str) else "y"
+    return pd.DataFrame({f"{label}[{levels[1]}]": success}, index=table.index)
+
+
+def read_table(
+    endog: Any, exog: Any, arguments: Mapping[str, Any], is_binomial: bool
+) -> Table:
+    """Read the arguments of the array API; missing values stay, as NaN."""
+    endog, exog = to_pandas(endog), to_pandas(exog)
+    if exog is None or np.ndim(endog) == 0:
+        raise TypeError(
+            "endog and exog must be arrays with an entry per row. For an intercept "
+            "alone use exog=np.ones(len(endog)); for a formula use smf.glgm."
+        )
+    indexes = [
+        a.index for a in (endog, exog) if isinstance(a, pd.Series | pd.DataFrame)
+    ]
+    if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
+        raise ValueError("The indexes of endog and exog differ. Give the same rows.")
+    index = indexes[0] if indexes else pd.RangeIndex(len(endog))
+    if not len(index):
+        raise ValueError("The data has no rows.")
+    coords, groups = arguments.get("coords"), arguments.get("groups")
+    return Table(
+        endog=read_response(aligned(endog, index, "endog"), is_binomial),
+        exog=as_numbers(aligned(exog, index, "exog"), "A covariate"),
+        labelled=bool(indexes),
+        vectors={
+            name: as_vector(arguments[name], index, name)
+            for name in VECTORS
+            if arguments.get(name) is not None
+        },
+        coordinates=None
+        if coords is None
+        else read_coordinates(coords, index, arguments.get("metric")),
+        groups={} if groups is None else read_groups(groups, index),
+    )
+
+
+def usable_rows(table: Table, missing: str) -> Table:
+    """Drop the rows that are incomplete, or that have no weight."""
+    if missing not in ("none", "drop", "raise"):
+        raise ValueError(f"missing must be 'none', 'drop' or 'raise', not {missing!r}.")
+    parts = {"The response": table.endog, "A covariate": table.exog, **table.vectors}
+    if table.coordinates:
+        parts["coords"] = table.coordinates.values
+    parts.update({f"groups ({name})": labels for name, labels in table.groups.items()})
+    incomplete = np.zeros(len(table.index), dtype=bool)
+    for name, part in parts.items():
+        absent = pd.DataFrame(part).isna().any(axis=1).to_numpy()
+        if absent.any() and missing != "drop":
+            if table.formula and name in ("The response", "A covariate"):
+                name = "A variable of the formula"
+            raise MissingValueError(
+                f"{name} is missing in {name_rows(table.index, absent)}. Pass "
+                "missing='drop' to leave out incomplete rows."
+            )
+        incomplete |= absent
+    table = table.without(incomplete, "with missing values")
+
+    empty = np.zeros(len(table.index), dtype=bool)
+    for name in ("freq_weights", "var_weights"):
+        weights = table.vector(name, 1.0)
+        require(weights >= 0, table.index, f"{name} is negative", "Correct them.")
+        empty |= weights == 0
+    if table.endog.shape[1] == 2:
+        empty |= (table.endog.to_numpy() == 0).all(axis=1)
+    return table.without(empty, "with no trials or no weight")
+
+
+class MissingValueError(MissingDataError, ValueError):
+    """statsmodels' error for missing data, which is also a ValueError."""

@@ -1,0 +1,133 @@
+"""Coefficients of determination."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from ..design import without_columns
+from ..fits.base import Fit
+from ..inputs.options import choice, flag
+from ..r2.zhang import Convention, Explained
+from .base import FittedResults, checked, require_same_rows, unwrapped
+
+
+def read_convention(level: str, distance: str) -> Convention:
+    return Convention(
+        choice(level, "level", ("group", "trial")),
+        choice(distance, "distance", ("arc", "squared")),
+    )
+
+
+class R2Mixin(FittedResults):
+    """Zhang's R² and Giorgi's extensions of it."""
+
+    def zhang_r2(
+        self, adjusted: bool = False, level: str = "group", distance: str = "arc"
+    ) -> float:
+        """Return the share of the variation that the covariates explain in a GLM.
+
+        This is Zhang's (2017) R², equation (1) of Giorgi (2018). On a model with
+        latent effects it is that of the plain GLM with the same covariates.
+
+        Parameters
+        ----------
+        adjusted : bool, default False
+            Allow for the number of coefficients.
+        level : {"group", "trial"}, default "group"
+            For binomial data. "group" compares observed and fitted proportions,
+            weighted by their trials. "trial" scores each 0/1 outcome, as the R
+            package rsq does, and is much smaller. They agree on 0/1 data.
+        distance : {"arc", "squared"}, default "arc"
+            The squared arc length of the variance function, or squared error.
+
+        Returns
+        -------
+        float
+            At most 1. Negative values are not clipped.
+        """
+        convention = read_convention(level, distance)
+        return self._zhang(convention, flag(adjusted, "adjusted")).value
+
+    def glgm_r2(self, level: str = "group", distance: str = "arc") -> float:
+        """Return the share explained by covariates and latent effects together.
+
+        This is equation (3) of Giorgi (2018): the unexplained variation is averaged
+        over the posterior of the effects. On a plain GLM it equals `zhang_r2`.
+
+        Parameters
+        ----------
+        level, distance : str
+            As in `zhang_r2`.
+
+        Returns
+        -------
+        float
+        """
+        return self._total(read_convention(level, distance)).value
+
+    def partial_r2(
+        self,
+        terms: str | Iterable[str] | None = None,
+        reduced: Any = None,
+        adjusted: bool = False,
+        level: str = "group",
+        distance: str = "arc",
+    ) -> float:
+        """Return the share that terms explain of what the rest of the model cannot.
+
+        This is equation (5) of Giorgi (2018). The model is refitted without the
+        terms, latent effects included, and that fit is remembered.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Terms of the formula, or names of coefficients. By default all of the
+            covariates, which leaves an intercept.
+        reduced : results, optional
+            A fit to the same rows to compare with, in place of `terms`.
+        adjusted, level, distance
+            As in `zhang_r2`.
+
+        Returns
+        -------
+        float
+
+        Notes
+        -----
+        A field can stand in for a spatially smooth covariate, so a small value does
+        not show that the covariate is useless for prediction.
+        """
+        convention, adjusted = (
+            read_convention(level, distance),
+            flag(adjusted, "adjusted"),
+        )
+        if reduced is None:
+            other = self._without(terms)
+        elif terms is None:
+            other = unwrapped(reduced, "reduced")._fit
+            require_same_rows(self._fit, other, "The full and the reduced model")
+        else:
+            raise ValueError("Give terms or reduced, not both.")
+        return Explained(self._fit, other, convention, adjusted).value
+
+    def _zhang(self, convention: Convention, adjusted: bool = False) -> Explained:
+        plain = self._fit.without_effects()
+        if plain is not self._fit:
+            checked(plain, "the plain GLM")
+        return Explained(plain, self._null(), convention, adjusted)
+
+    def _total(self, convention: Convention) -> Explained:
+        return Explained(self._fit, self._null(), convention)
+
+    def _null(self) -> Fit:
+        return checked(self._fit.null(), "the null model")
+
+    def _without(self, terms: str | Iterable[str] | None) -> Fit:
+        fit = self._fit
+        if terms is None:
+            reduced = fit.intercept_only()
+        else:
+            columns = self._labels.columns_of(terms)
+            reduced = fit.reduced(without_columns(fit.obs.exog, columns))
+        return fit if reduced is fit else checked(reduced, "the reduced model")

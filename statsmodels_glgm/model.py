@@ -1,0 +1,434 @@
+"""The GLGM model: arguments in, a fit out."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.base.model import GenericLikelihoodModel
+from statsmodels.genmod import families
+from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    HessianInversionWarning,
+    PerfectSeparationError,
+)
+
+from .arrays import FloatArray
+from .covariance import Covariance
+from .errors import SeparationError
+from .fits.latent import LatentFit
+from .inference.estimation import Settings
+from .inference.evaluation import Evaluation
+from .inference.problem import Specification
+from .inputs import options
+from .inputs.columns import preview
+from .inputs.families import likelihood_of, own_family
+from .inputs.formula import caller_namespace
+from .inputs.from_formula import table_from_formula
+from .inputs.labels import Labels, find_terms, response_name
+from .inputs.observations import read_observations
+from .inputs.problem import checked_problem, read_points
+from .inputs.table import VECTORS, Table, read_table, usable_rows
+from .likelihoods import Gaussian
+from .notices import progress_bar, warn
+from .refusals import refusing
+from .results import GLGMResults, GLGMResultsWrapper
+
+_ROW_ARGUMENTS = (*VECTORS, "coords", "groups", "metric", "missing")
+# statsmodels 0.15 renamed this argument.
+_SPEC_ARGUMENT = "model_spec" if "model_spec" in GLM._kwargs_allowed else "design_info"
+
+
+class _PerfectSeparation(PerfectSeparationError, ValueError):
+    """statsmodels' error for separation, which is also a ValueError."""
+
+
+@refusing(
+    {
+        "loglikeobs score_obs score_factor hessian_factor loglike_mu": "The rows are "
+        "not independent; use loglike, score or hessian.",
+        "information": "Use hessian, the observed form.",
+        "score_test": "Use the results' wald_test, or compare the llf of two fits.",
+        "estimate_scale estimate_tweedie_power": "Dispersion is estimated by fit; "
+        "see the results' variance_params.",
+        "fit_regularized": "Use fit.",
+        "fit_constrained expandparams reduceparams": "Hold variance parameters with "
+        "fixed=, and coefficients with offset=.",
+        "get_distribution predict": "Use the results' fittedvalues.",
+    }
+)
+class GLGM(GLM, GenericLikelihoodModel):
+    """A generalised linear geostatistical model.
+
+    Given the latent effects, the response follows a GLM with linear predictor
+    ``exog @ beta + offset + S(x) + nugget + group effects``, where ``S`` is a
+    stationary Gaussian process.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response. A binomial one is 0/1, boolean, two categories (the second is
+        the success), two columns of successes and failures, or a proportion with
+        ``var_weights`` as its trials.
+    exog : array_like
+        The design matrix. No intercept is added.
+    family : statsmodels family, optional
+        Gaussian (the default) with the identity link; Binomial with the logit,
+        probit, cloglog or loglog link; Poisson, NegativeBinomial or Gamma with the
+        log link. A negative binomial's ``alpha`` is estimated, whatever the family
+        holds, unless it is in `fixed`.
+    offset, exposure, freq_weights, var_weights : array_like, optional
+        As in statsmodels' GLM. Rows of zero weight or zero trials are dropped.
+    missing : {"none", "drop", "raise"}, default "none"
+        Missing values are an error unless this is "drop".
+    coords : array_like or GeoSeries, optional
+        One to three columns, or points. Rows at one location share one value of the
+        field.
+    covariance : str or Covariance, default "exponential"
+        "exponential", "matern32", "matern52", "gaussian", "spherical", or an object
+        such as ``Matern(nu=1.0)``.
+    nugget : bool, default False
+        Add an independent effect per location, of variance ``tau2``.
+    groups : array_like, DataFrame or dict, optional
+        Labels of one or several factors, each of which gets a random intercept.
+    metric : {"euclidean", "lonlat"}, optional
+        "lonlat" takes longitude and latitude in degrees, and measures chords in
+        kilometres. By default the CRS of a geometry decides, or else "euclidean".
+    fixed : dict, optional
+        Variance parameters to hold, on their natural scale: ``{"phi": 50}``.
+
+    See Also
+    --------
+    GLGM.from_formula : The usual way in, also known as ``smf.glgm``.
+    """
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        family: families.Family | None = None,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        freq_weights: ArrayLike | None = None,
+        var_weights: ArrayLike | None = None,
+        missing: str = "none",
+        *,
+        coords: Any = None,
+        covariance: str | Covariance = "exponential",
+        nugget: bool = False,
+        groups: Any = None,
+        metric: str | None = None,
+        fixed: Mapping[str, float] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        given = locals()
+        table: Table | None = kwargs.pop("_table", None)
+        options.refuse_unknown(kwargs, _argument_names(), "GLGM")
+        family = own_family(family)
+        likelihood = likelihood_of(family)
+        self.covariance = options.read_kernel(covariance)
+        self.nugget = options.flag(nugget, "nugget", "Its variance goes in fixed=.")
+        self.fixed = options.read_fixed(fixed)
+        if table is None:
+            arguments = {name: given[name] for name in _ROW_ARGUMENTS}
+            is_binomial = isinstance(family, families.Binomial)
+            table = usable_rows(
+                read_table(endog, exog, arguments, is_binomial), missing
+            )
+        self._table = table
+        names = _coefficient_names(table)
+        obs = read_observations(table, family, names)
+        points = read_points(table, self.nugget)
+        self._problem = checked_problem(
+            Specification(
+                obs, points, likelihood, self.covariance, self.nugget, self.fixed
+            )
+        )
+        self._settings = Settings(self._method(None))
+        self._initialise_parents(family, names)
+        self._labels = Labels(
+            table.index,
+            response_name(self.endog_names),
+            names,
+            find_terms(table.formula, names, obs.exog),
+            table.formula,
+            table.frame,
+            table.coordinates,
+        )
+
+    def _initialise_parents(self, family: families.Family, names: list[str]) -> None:
+        table, extra = self._table, {}
+        endog, exog = table.endog.copy(), table.exog.set_axis(names, axis=1).copy()
+        if not all(isinstance(name, str) for name in endog.columns):
+            endog.columns = ["y"] if endog.shape[1] == 1 else ["y1", "y2"]
+        if not table.labelled:
+            endog, exog = endog.to_numpy(copy=True), exog.to_numpy(copy=True)
+        if table.formula:
+            extra = {"formula": table.formula.text, _SPEC_ARGUMENT: table.formula.spec}
+        vectors = {
+            name: pd.Series(
+                values, name=table.vector_columns.get(name, name), copy=True
+            )
+            for name, values in table.vectors.items()
+        }
+        super().__init__(endog, exog, own_family(family), **vectors, **extra)
+        self.coords = table.coordinates and table.coordinates.values.copy()
+        self.metric = table.coordinates and table.coordinates.metric
+        self.groups = table.groups or None
+        self._init_keys += [
+            "coords",
+            "covariance",
+            "nugget",
+            "groups",
+            "metric",
+            "fixed",
+        ]
+        self.data.frame = table.frame
+        self.data.xnames = names
+        self.data.param_names = names + [f"log_{n}" for n in self._problem.names]
+        if len(set(self.data.param_names)) < self._problem.size:
+            raise ValueError(
+                f"The parameter names {preview(self.data.param_names, 30)} are not all "
+                "different. Rename the covariate."
+            )
+        self.k_extra, self.nparams = len(self._problem.names), self._problem.size
+
+    def initialize(self) -> None:
+        """Set the degrees of freedom, which count the coefficients alone."""
+        self.wnobs = float(self._problem.spec.obs.frequency.sum())
+        self.df_model = self._problem.n_coef - 1
+        self.df_resid = self.wnobs - self._problem.n_coef
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        drop_cols: Any = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> GLGM:
+        """Build a GLGM from a formula and a table.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"npos + nneg ~ elevation"``.
+        data : DataFrame
+            From pandas, geopandas or polars. It is not modified.
+        subset : array_like, optional
+            True for the rows to use, or their labels.
+        drop_cols : list of str, optional
+            Columns to drop from the design matrix.
+        *args, **kwargs
+            The other arguments of `GLGM`. ``coords``, ``groups``, ``offset``,
+            ``exposure`` and the weights may name columns; ``groups`` also takes
+            ``"site:year"`` for an interaction and ``"region/site"`` for nesting.
+            Incomplete rows are dropped unless ``missing="raise"``.
+
+        Returns
+        -------
+        GLGM
+        """
+        scope = caller_namespace(kwargs.pop("eval_env", None), sys._getframe(1))
+        if isinstance(subset, families.Family):
+            raise TypeError("The third argument is subset. Write family=... by name.")
+        options.refuse_unknown(kwargs, _argument_names(), "glgm")
+        given = inspect.signature(GLGM).bind(None, None, *args, **kwargs).arguments
+        rows = {name: given.get(name) for name in _ROW_ARGUMENTS}
+        is_binomial = isinstance(own_family(given.get("family")), families.Binomial)
+        table = table_from_formula(
+            formula, data, scope, subset, drop_cols, rows, is_binomial
+        )
+        return cls(table.endog, table.exog, *args, **kwargs, _table=table)
+
+    def _method(self, method: str | None) -> str:
+        if method is not None:
+            method = options.choice(method, "method", ("mcml", "laplace"))
+        if isinstance(self._problem.likelihood, Gaussian):
+            return "exact"
+        return method or "mcml"
+
+    def _internal(self, params: ArrayLike, argument: str = "params") -> FloatArray:
+        names = self.data.param_names
+        if isinstance(params, pd.Series) and set(params.index) == set(names):
+            params = params[names]
+        vector = np.asarray(params, dtype=float)
+        if vector.shape != (len(names),) or not np.isfinite(vector).all():
+            raise ValueError(
+                f"{argument} must be {len(names)} finite numbers, for "
+                f"{preview(names, 30)}."
+            )
+        return self._problem.from_params @ vector
+
+    def fit(
+        self,
+        start_params: ArrayLike | None = None,
+        maxiter: int = 100,
+        method: str | None = None,
+        *,
+        rng: int | np.random.Generator | None = 0,
+        mc_tol: float = 0.02,
+        reml: bool = False,
+        disp: bool = False,
+        progress: bool | None = None,
+    ) -> GLGMResultsWrapper:
+        """Fit the model by maximum likelihood.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            In the order of the results' ``params``. Not normally needed.
+        maxiter : int, default 100
+            The most iterations of each stage.
+        method : {"mcml", "laplace"}, optional
+            Monte Carlo maximum likelihood, the default, or the quicker Laplace
+            approximation. A Gaussian model is solved in closed form either way.
+        rng : int, Generator or None, default 0
+            Seeds the fit and all that is later computed from it.
+        mc_tol : float, default 0.02
+            Sampling goes on until the Monte Carlo error of every parameter is below
+            this many standard errors.
+        reml : bool, default False
+            Use restricted maximum likelihood; for a Gaussian model only.
+        disp : bool, default False
+            Print how the fit ended.
+        progress : bool, optional
+            Show a progress bar. By default one appears after two seconds, in a
+            terminal or a notebook.
+
+        Returns
+        -------
+        GLGMResults
+
+        Warns
+        -----
+        ConvergenceWarning, HessianInversionWarning
+            For each doubt about the fit, with what to try.
+        """
+        settings = Settings(
+            self._method(method),
+            options.flag(reml, "reml"),
+            options.seed_of(rng),
+            options.positive(mc_tol, "mc_tol"),
+            options.count(maxiter, "maxiter", least=0),
+        )
+        if reml and settings.method != "exact":
+            raise ValueError(
+                "reml=True applies to the Gaussian family only. Leave it out."
+            )
+        start = (
+            None
+            if start_params is None
+            else self._internal(start_params, "start_params")
+        )
+        results = self._fit_with(settings, start, progress)
+        if disp:
+            print("\n".join(check.finding for check in results._checks))
+        return results
+
+    def _fit_with(
+        self, settings: Settings, start: FloatArray | None, progress: bool | None
+    ) -> GLGMResultsWrapper:
+        family = own_family(self.family)
+        try:
+            with progress_bar(progress) as tick:
+                fit = LatentFit.estimate(self._problem, settings, family, start, tick)
+        except SeparationError as error:
+            raise self._separation(error.direction) from None
+        self._settings = settings
+        results = GLGMResults(self, fit)
+        for check in results._checks:
+            if not check.passed:
+                is_flat = check.name == "curvature"
+                warn(
+                    str(check),
+                    HessianInversionWarning if is_flat else ConvergenceWarning,
+                )
+        return GLGMResultsWrapper(results)
+
+    def _separation(self, direction: FloatArray) -> _PerfectSeparation:
+        sizes = np.abs(self._problem.spec.obs.exog * direction).max(axis=0)
+        names = np.array(self._labels.coefficients)[sizes > 1e-3 * sizes.max()]
+        return _PerfectSeparation(
+            f"Perfect separation: the coefficients of {preview(names)} have no finite "
+            "estimate, as they predict some rows exactly (a category with no cases, "
+            "say). Remove the term, or merge its categories."
+        )
+
+    def _evaluation(
+        self, params: ArrayLike, scale: None, method: str | None
+    ) -> Evaluation:
+        if scale is not None:
+            raise ValueError("scale must be None: any dispersion is part of params.")
+        settings = self._settings
+        if method is not None:
+            settings = replace(settings, method=self._method(method))
+        return Evaluation(self._problem, settings, self._internal(params))
+
+    def loglike(
+        self, params: ArrayLike, scale: None = None, *, method: str | None = None
+    ) -> float:
+        """Return the marginal log-likelihood, with all its constants.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of the results' ``params``.
+        scale : None
+            Unused: any dispersion is part of `params`.
+        method : {"mcml", "laplace"}, optional
+            By default the method, seed and REML setting of the latest `fit`.
+
+        Returns
+        -------
+        float
+        """
+        return self._evaluation(params, scale, method).log_likelihood()[0]
+
+    def score(
+        self, params: ArrayLike, scale: None = None, *, method: str | None = None
+    ) -> FloatArray:
+        """Return the gradient of `loglike`, whose arguments it takes."""
+        gradient = self._evaluation(params, scale, method).expansion().gradient
+        return self._problem.from_params.T @ gradient
+
+    def hessian(
+        self,
+        params: ArrayLike,
+        scale: None = None,
+        observed: bool | None = None,
+        *,
+        method: str | None = None,
+    ) -> FloatArray:
+        """Return the second derivatives of `loglike`, whose arguments it takes."""
+        if observed is False:
+            raise NotImplementedError(
+                "Only the observed Hessian exists: observed=True."
+            )
+        information = self._evaluation(params, scale, method).expansion().information
+        return -self._problem.from_params.T @ information @ self._problem.from_params
+
+
+def _argument_names() -> list[str]:
+    return [name for name in inspect.signature(GLGM).parameters if name != "kwargs"]
+
+
+def _coefficient_names(table: Table) -> list[str]:
+    """The given names, or statsmodels' own: const, x1, x2, ..."""
+    columns = table.exog.columns
+    if any(isinstance(name, str) for name in columns):
+        return [str(name) for name in columns]
+    constant = np.flatnonzero(np.ptp(table.exog.to_numpy(), axis=0) == 0)[:1]
+    names = [f"x{j + 1}" for j in range(len(columns) - len(constant))]
+    for position in constant:
+        names.insert(position, "const")
+    return names

@@ -1,0 +1,132 @@
+"""What the summary of a GLGM says."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from ..r2.zhang import Convention, Explained
+from .layout import Content, Items
+
+_METHODS = {"mcml": "MCML", "laplace": "Laplace", "exact": "ML (closed form)"}
+
+
+def _number(value: float) -> str:
+    return f"{value:.4g}" if value and not 0.1 <= abs(value) < 1e4 else f"{value:.4f}"
+
+
+def _header(results: Any, yname: str | None) -> tuple[Items, Items]:
+    fit, now = results._fit, time.localtime()
+    field, settings = fit.problem.structure.field, fit.settings
+    left = [
+        ("Dep. Variable:", yname or results._labels.response),
+        ("Model:", "GLGM"),
+        ("Model Family:", type(fit.family).__name__),
+        ("Link Function:", type(fit.family.link).__name__),
+        ("Covariance:", str(field.kernel) if field else "none"),
+        (
+            "Method:",
+            "REML (closed form)" if settings.reml else _METHODS[settings.method],
+        ),
+        ("Date:", time.strftime("%a, %d %b %Y", now)),
+        ("Time:", time.strftime("%H:%M:%S", now)),
+    ]
+    right = [("No. Observations:", str(results.nobs))]
+    if field:
+        right.append(("No. Locations:", str(len(field.sites))))
+    right += [
+        ("Df Residuals:", f"{results.df_resid:.10g}"),
+        ("Df Model:", f"{results.df_model:g}"),
+        ("Log-Likelihood:", f"{results.llf:.2f}"),
+        ("AIC:", f"{results.aic:.2f}"),
+        ("BIC:", f"{results.bic:.2f}"),
+        ("Converged:", "Yes" if results.converged else "No"),
+    ]
+    return left, right
+
+
+def _variance_block(results: Any, alpha: float) -> pd.DataFrame:
+    table = results._variance_table(alpha)
+    block = table.map(lambda value: _number(value) if np.isfinite(value) else "-")
+    block.loc[list(results._fit.problem.spec.fixed), "std_err"] = "fixed"
+    return block.set_axis(
+        ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1
+    )
+
+
+def r2_block(measures: dict[str, Explained]) -> pd.DataFrame:
+    block = pd.DataFrame(
+        [[f"{m.value:.4f}", f"{m.mc_error:.4f}"] for m in measures.values()],
+        index=list(measures),
+        columns=["value", "MC error"],
+    )
+    return block if any(m.mc_error for m in measures.values()) else block[["value"]]
+
+
+def level_note(fit: Any) -> list[str]:
+    is_grouped = not np.isin(fit.obs.y, (0, 1)).all()
+    if not (isinstance(fit.family, families.Binomial) and is_grouped):
+        return []
+    return [
+        "R-squared compares observed and fitted proportions, weighted by trials "
+        "(level='group'); level='trial' scores each 0/1 outcome."
+    ]
+
+
+def _notes(results: Any) -> list[str]:
+    fit, table = results._fit, results.model._table
+    notes = [str(check) for check in results._checks if not check.passed]
+    if mixing := fit.found.mixing:
+        notes.append(
+            f"Monte Carlo error: at most {fit.found.relative_error:.2g} standard errors "
+            f"in the estimates, and {results.llf_mc_error:.2g} in the log-likelihood. "
+            f"{mixing.draws} draws in {mixing.chains} chains; acceptance "
+            f"{mixing.acceptance:.2f}, effective size {mixing.ess:.0f}, R-hat "
+            f"{mixing.rhat:.3f}."
+        )
+    if fit.settings.reml:
+        notes.append("The log-likelihood, AIC and BIC are the restricted ones.")
+    if table.coordinates and table.coordinates.metric == "lonlat":
+        notes.append("phi is in kilometres, as a chord through the globe.")
+    for factor in fit.problem.structure.factors:
+        if factor.name in table.groups:
+            notes.append(f"{factor.name} has {len(factor.codes)} levels.")
+    for reason, count in table.left_out.items():
+        rows = "1 row was" if count == 1 else f"{count} rows were"
+        notes.append(f"{rows} dropped {reason}.")
+    return notes + level_note(fit)
+
+
+def describe(
+    results: Any,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+) -> Content:
+    fit, labels = results._fit, results._labels
+    p = len(labels.coefficients)
+    if xname is not None and len(xname) not in (p, len(results.params)):
+        raise ValueError(f"xname must name the {p} coefficients, not {len(xname)}.")
+    convention = Convention()
+    measures = {
+        "R-squared, GLM (Zhang)": results._zhang(convention),
+        "R-squared, GLGM (Giorgi)": results._total(convention),
+        "Partial R-squared, covariates": Explained(
+            fit, results._without(None), convention
+        ),
+    }
+    columns = results.params, results.bse, results.tvalues, results.pvalues
+    return Content(
+        title or "Generalized Linear Geostatistical Model Results",
+        *_header(results, yname),
+        labels.coefficients if xname is None else list(xname)[:p],
+        tuple(column[:p] for column in (*columns, results.conf_int(alpha))),
+        [_variance_block(results, alpha), r2_block(measures)],
+        _notes(results),
+    )

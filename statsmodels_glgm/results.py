@@ -1,0 +1,348 @@
+"""The results of a GLGM."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base import wrapper
+from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
+from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
+
+from .arrays import FloatArray, Points, blocks
+from .fits.latent import LatentFit
+from .inference.checks import run_checks
+from .inference.estimation import Stream
+from .inference.problem import Problem
+from .inference.start import fit_plain
+from .inputs import options
+from .inputs.families import own_family
+from .inputs.groups import levels_of
+from .latent.structure import FIELD
+from .mixins.r2 import R2Mixin
+from .refusals import refusing
+from .report import glgm as report
+from .report.layout import first_style, second_style
+from .report.markup import Summary, Summary2
+
+
+@refusing(
+    {
+        "score_test": "Use wald_test, or compare the llf of two fits.",
+        "llf_scaled": "Use llf, or model.loglike at other parameters.",
+        "bootstrap": "Resampling rows would break their dependence. Use bse.",
+        "get_margeff get_nlfun": "Use t_test on the coefficients.",
+        "get_distribution predict get_prediction": "Use fittedvalues.",
+        "get_influence get_hat_matrix_diag": "Use resid_pearson.",
+        "plot_added_variable plot_partial_residuals plot_ceres_residuals": "Plot "
+        "resid_pearson against the covariate.",
+    },
+    attributes={
+        "score_obsv covjac covjhj bsejac bsejhj": "The rows are not independent; use "
+        "cov_params and bse.",
+        "bic_deviance": "Use bic.",
+    },
+)
+class GLGMResults(R2Mixin, GLMResults, GenericLikelihoodModelResults):
+    """The results of `GLGM.fit`.
+
+    Attributes
+    ----------
+    params, bse
+        The coefficients, then the logs of the variance parameters that were
+        estimated. One that the data do not determine has a ``bse`` of NaN, and a
+        warning says so.
+    mc_error
+        The Monte Carlo standard error of each of `params`.
+    fittedvalues
+        The posterior mean of each row's mean, latent effects included. Residuals,
+        ``deviance`` and ``pearson_chi2`` are measured from it.
+    scale : float
+        The Gaussian residual variance or Gamma dispersion; otherwise 1.
+    method : str
+        "mcml", "laplace", or "exact" for the Gaussian closed form.
+    converged : bool
+    """
+
+    _fit: LatentFit
+
+    def __init__(self, model: Any, fit: LatentFit) -> None:
+        self._fit, self._labels = fit, model._labels
+        self._checks = run_checks(fit.problem, fit.settings, fit.found)
+        covariance = fit.covariance.copy()
+        undetermined = ~fit.found.determined
+        covariance[undetermined] = covariance[:, undetermined] = np.nan
+        # The two parents' constructors do not chain, so their work is done here.
+        LikelihoodModelResults.__init__(
+            self, model, fit.evaluation.params, covariance / fit.scale, fit.scale
+        )
+        self.family = own_family(fit.family)
+        if hasattr(model.family, "n"):
+            self.family.n = model.family.n
+        self.endog, self.exog, self.nobs = model.endog, model.exog, len(fit.obs)
+        self._endog, self._n_trials = model.endog, model.n_trials
+        self._freq_weights, self._var_weights = model.freq_weights, model.var_weights
+        self._iweights = model.iweights
+        self.df_model, self.df_resid = model.df_model, model.df_resid
+        self.cov_type = "nonrobust"
+        self.cov_kwds = {
+            "description": "Standard errors from the observed information."
+        }
+        self.method, self.converged = fit.settings.method, fit.converged
+        self.mc_error = np.where(undetermined, np.nan, fit.mc_error)
+        if not fit.found.mixing:
+            self.mc_error[:] = 0.0
+        self.fit_history = {"iteration": fit.found.iterations}
+        self._cache: dict[str, Any] = {}
+
+    def _by_coefficient(self, values: FloatArray) -> FloatArray | pd.Series:
+        names = self._labels.coefficients
+        values = values[: len(names)].copy()
+        return pd.Series(values, index=names) if self.model._table.labelled else values
+
+    @property
+    def fe_params(self) -> FloatArray | pd.Series:
+        """The coefficients alone."""
+        return self._by_coefficient(self.params)
+
+    @property
+    def bse_fe(self) -> FloatArray | pd.Series:
+        """The standard errors of the coefficients."""
+        return self._by_coefficient(self.bse)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> FloatArray:
+        """Return the covariance of `params`, or of contrasts, as in statsmodels.
+
+        Only a contrast that involves an undetermined parameter is NaN.
+        """
+        undetermined = ~self._fit.found.determined
+        contrasts = [np.atleast_2d(m) for m in (r_matrix, other) if m is not None]
+        if (
+            cov_p is None
+            and contrasts
+            and not np.vstack(contrasts)[:, undetermined].any()
+        ):
+            cov_p = np.nan_to_num(super().cov_params(scale=scale))
+        return super().cov_params(r_matrix, column, scale, cov_p, other)
+
+    def _variance_table(self, alpha: float) -> pd.DataFrame:
+        problem = self._fit.problem
+        names = list(problem.all_names)
+        estimate = pd.Series(self._fit.values)[names]
+        log_error = pd.Series(self.bse[problem.n_coef :], problem.names).reindex(names)
+        spread = np.exp(stats.norm.ppf(1 - alpha / 2) * log_error)
+        return pd.DataFrame(
+            {
+                "estimate": estimate,
+                "std_err": estimate * log_error,
+                "lower": estimate / spread,
+                "upper": estimate * spread,
+            }
+        )
+
+    @property
+    def variance_params(self) -> pd.DataFrame:
+        """The variance parameters on their natural scale, with 95% intervals.
+
+        The intervals are Wald's, on the log scale. A parameter that was fixed, or
+        that the data do not determine, has NaN beside its estimate.
+        """
+        return self._variance_table(0.05)
+
+    def _effect_points(self) -> dict[str, tuple[Points, pd.Index]]:
+        """Each effect's distinct points and labels; locations in the data's order."""
+        table, structure = self.model._table, self._fit.problem.structure
+        labelled = {}
+        for name, points in structure.components().items():
+            if name in table.groups:
+                labelled[name] = points, levels_of(table.groups[name])
+            elif structure.field:
+                row_site = structure.field.index[structure.row_unit]
+                first_rows = np.sort(np.unique(row_site, return_index=True)[1])
+                labelled[name] = (
+                    points.take(row_site[first_rows]),
+                    table.index[first_rows],
+                )
+        return labelled
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """The posterior mean and standard deviation of each latent effect.
+
+        A dict from "field", "nugget" and each group to a DataFrame of ``estimate``
+        and ``std_err``. Locations are labelled by their first row in the data.
+        """
+        effects, posterior = {}, self._fit.evaluation.posterior
+        for name, (points, index) in self._effect_points().items():
+            moments = np.empty((points.size, 2))
+            for rows in blocks(points.size, 1, cells=2048):
+                marginals = posterior.marginals(points.take(rows))
+                moments[rows] = np.column_stack([marginals.mean, marginals.sd])
+            effects[name] = pd.DataFrame(moments, index, ["estimate", "std_err"])
+        return effects
+
+    def sample_field(
+        self, size: int = 1000, *, rng: int | np.random.Generator | None = None
+    ) -> FloatArray:
+        """Draw the spatial field at the data's locations, given the data.
+
+        The draws come from Markov chains under MCML, and otherwise from the Gaussian
+        posterior of the fit. The parameters are held at their estimates.
+
+        Parameters
+        ----------
+        size : int, default 1000
+            The number of draws.
+        rng : int or Generator, optional
+            By default the fit's seed, so that the call is repeatable.
+
+        Returns
+        -------
+        ndarray of shape (size, locations)
+            Without any nugget, in the order of ``random_effects["field"]``.
+        """
+        fit, size = self._fit, options.count(size, "size")
+        if not fit.problem.structure.field:
+            raise ValueError(
+                "The model has no field, as it has no coords. See random_effects."
+            )
+        generator = self._generator(rng, Stream.SAMPLE)
+        points, _ = self._effect_points()[FIELD]
+        return fit.evaluation.posterior.sample(points, size, generator).T
+
+    def _generator(self, rng: Any, stream: int) -> np.random.Generator:
+        seed = self._fit.settings.seed if rng is None else options.seed_of(rng)
+        return np.random.default_rng([seed, stream])
+
+    @property
+    def chain_diagnostics(self) -> pd.Series | None:
+        """How the chains behind the estimates mixed; None unless the fit is MCML.
+
+        Entries are ``chains``, ``draws``, ``acceptance``, and the worst effective
+        sample size ``ess`` and split ``rhat`` over the latent dimensions.
+        """
+        mixing = self._fit.found.mixing
+        return None if mixing is None else pd.Series(vars(mixing), dtype=float)
+
+    @property
+    def mu(self) -> FloatArray:
+        """The same as `fittedvalues`."""
+        return self._fit.mu.copy()
+
+    @property
+    def resid_working(self) -> FloatArray:
+        """The residuals on the scale of the linear predictor."""
+        return (self._fit.obs.y - self.mu) * self.family.link.deriv(self.mu)
+
+    @property
+    def llf(self) -> float:
+        """The marginal log-likelihood with all constants; restricted under REML."""
+        return self._fit.likelihood[0]
+
+    @property
+    def llf_mc_error(self) -> float:
+        """The Monte Carlo standard error of `llf`."""
+        return self._fit.likelihood[1]
+
+    @property
+    def null(self) -> FloatArray:
+        """The fitted values of the GLM with an intercept alone."""
+        return self._null().mu
+
+    @cached_property
+    def llnull(self) -> float:
+        """The maximum log-likelihood of the GLM with an intercept alone."""
+        spec = self._fit.problem.spec
+        return fit_plain(Problem(spec.with_exog(np.ones((self.nobs, 1))))).llf
+
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """Return Cox and Snell's ("cs") or McFadden's ("mcf") R² from `llnull`."""
+        if self._fit.settings.reml:
+            raise NotImplementedError(
+                "A restricted likelihood cannot be compared with llnull. Use glgm_r2, "
+                "or fit with reml=False."
+            )
+        return super().pseudo_rsquared(kind)
+
+    @property
+    def df_modelwc(self) -> int:
+        """The number of estimated parameters."""
+        return len(self.params)
+
+    def info_criteria(
+        self, crit: str, scale: float | None = None, dk_params: int = 0
+    ) -> float:
+        """Return "aic" or "bic", counting the variance parameters too."""
+        if crit.lower() == "qaic":
+            raise NotImplementedError(
+                "QAIC is not available for a GLGM. Model overdispersion with "
+                "nugget=True or the negative binomial, and use aic."
+            )
+        is_aic = options.choice(crit, "crit", ("aic", "bic")) == "aic"
+        penalty = 2.0 if is_aic else float(np.log(self.model.wnobs))
+        return -2 * self.llf + penalty * (len(self.params) + dk_params)
+
+    @cached_property
+    def hessv(self) -> FloatArray:
+        """The second derivatives of the log-likelihood at `params`."""
+        to_internal = self._fit.problem.from_params
+        return (
+            -to_internal.T @ self._fit.evaluation.expansion().information @ to_internal
+        )
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Summarise the fit: coefficients, variance parameters, R² and any doubts.
+
+        Parameters
+        ----------
+        yname, title : str, optional
+            Replace the name of the response, and the title.
+        xname : list of str, optional
+            Replace the names of the coefficients.
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        content = report.describe(self, yname, xname, title, options.probability(alpha))
+        return first_style(self, content, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Summary2:
+        """Return `summary` in statsmodels' second style, whose tables are DataFrames."""
+        content = report.describe(self, yname, xname, title, options.probability(alpha))
+        return second_style(self, content, alpha, float_format)
+
+
+class GLGMResultsWrapper(GLMResultsWrapper):
+    """Attaches the data's labels to `GLGMResults`."""
+
+    _wrap_attrs: ClassVar = {**GLMResultsWrapper._wrap_attrs, "mc_error": "columns"}
+
+
+wrapper.populate_wrapper(GLGMResultsWrapper, GLGMResults)

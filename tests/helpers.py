@@ -1,0 +1,127 @@
+"""Data and independent calculations that several test modules use."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+import statsmodels_glgm  # noqa: F401
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
+XY = ["east", "north"]
+F, LINKS = sm.families, sm.families.links
+
+FAMILIES = {
+    "logit": F.Binomial(),
+    "probit": F.Binomial(LINKS.Probit()),
+    "cloglog": F.Binomial(LINKS.CLogLog()),
+    "loglog": F.Binomial(LINKS.LogLog()),
+    "poisson": F.Poisson(),
+    "negative_binomial": F.NegativeBinomial(alpha=1.0),
+    "gamma": F.Gamma(LINKS.Log()),
+    "gaussian": F.Gaussian(),
+}
+
+
+def data_path(name):
+    path = DATA / f"{name}.csv"
+    if not path.exists():
+        pytest.skip(f"the survey data is not distributed, and {path} is absent")
+    return path
+
+
+def dataset(name):
+    return pd.read_csv(data_path(name))
+
+
+def reference(name):
+    return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
+
+
+def reference_model(name, **options):
+    case = reference("glgm")[name]
+    return smf.glgm(
+        case["formula"],
+        dataset(case["data"]),
+        coords=case["coords"],
+        family={"binomial": F.Binomial(), "poisson": F.Poisson()}[case["family"]],
+        nugget=case["nugget"],
+        exposure=case.get("exposure"),
+        **options,
+    )
+
+
+@cache
+def reference_fit(name, method=None):
+    return reference_model(name).fit(method=method)
+
+
+def exponential_covariance(a, b, sigma2, phi):
+    return sigma2 * np.exp(-cdist(a, b) / phi)
+
+
+def distribution(kind, eta, trials=1, dispersion=0.3):
+    """The response's distribution, from SciPy and statsmodels' links alone."""
+    family = FAMILIES[kind]
+    mu = family.link.inverse(eta)
+    if isinstance(family, F.Binomial):
+        return stats.binom(trials, np.maximum(mu, 1e-100))
+    if kind == "poisson":
+        return stats.poisson(mu)
+    if kind == "negative_binomial":
+        return stats.nbinom(1 / dispersion, 1 / (1 + dispersion * mu))
+    if kind == "gamma":
+        return stats.gamma(1 / dispersion, scale=dispersion * mu)
+    return stats.norm(mu, np.sqrt(dispersion))
+
+
+def survey(kind="logit", n=80, seed=0, sigma2=1.0, phi=0.15, trials=20, repeats=1):
+    """Simulate `repeats` rows at each of `n` sites on the unit square."""
+    rng = np.random.default_rng(seed)
+    sites = rng.random((n, 2))
+    root = np.linalg.cholesky(exponential_covariance(sites, sites, 1.0, phi))
+    field = np.sqrt(sigma2) * root @ rng.standard_normal(n)
+    data = pd.DataFrame(np.repeat(sites, repeats, axis=0), columns=XY)
+    data["x"] = rng.standard_normal(len(data))
+    data["kind"] = rng.choice(list("abc"), len(data))
+    is_binomial = isinstance(FAMILIES[kind], F.Binomial)
+    data["field"] = np.repeat(field, repeats)
+    data["eta"] = (-0.3 if is_binomial else 1.5) + 0.5 * data.x + data.field
+    data["y"] = distribution(kind, data.eta.to_numpy(), trials).rvs(random_state=rng)
+    if is_binomial:
+        data["trials"], data["fail"] = trials, trials - data.y
+    return data
+
+
+def model_of(data, kind="logit", terms="x", **options):
+    response = "y + fail" if isinstance(FAMILIES[kind], F.Binomial) else "y"
+    options = {"coords": XY, "family": FAMILIES[kind], **options}
+    return smf.glgm(f"{response} ~ {terms}", data, **options)
+
+
+def quick(data, kind="logit", terms="x", **options):
+    return model_of(data, kind, terms, **options).fit(method="laplace")
+
+
+def assert_same_fit(a, b, tolerance=1e-4):
+    """Estimates and their errors agree to a fraction of a standard error."""
+    scale = np.asarray(b.bse)
+    assert (
+        np.abs((np.asarray(a.params) - np.asarray(b.params)) / scale).max() < tolerance
+    )
+    np.testing.assert_allclose(a.bse, scale, rtol=10 * tolerance)
+
+
+def gaussian_quadrature(covariance, nodes):
+    """A product Gauss-Hermite rule for N(0, covariance): points as rows, weights."""
+    x, w = np.polynomial.hermite_e.hermegauss(nodes)
+    grid = np.indices([nodes] * len(covariance)).reshape(len(covariance), -1).T
+    return x[grid] @ np.linalg.cholesky(covariance).T, (w / w.sum())[grid].prod(axis=1)

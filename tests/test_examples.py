@@ -1,0 +1,29 @@
+"""The example scripts run as documented."""
+
+import subprocess
+import sys
+
+from helpers import ROOT, data_path
+
+
+def run(script, *arguments):
+    command = [sys.executable, "-W", "error::UserWarning", ROOT / "examples" / script]
+    return subprocess.run([*command, *arguments], capture_output=True, text=True)
+
+
+def test_frogs():
+    done = run("frogs.py")
+    assert done.returncode == 0, done.stderr
+    assert "MCML" in done.stdout and "R-squared, GLGM" in done.stdout
+
+
+def test_liberia():
+    done = run("liberia.py", data_path("liberia"))
+    assert done.returncode == 0, done.stderr
+    for figure in ("-6.327", "28.3%", "60.1%", "27.1%"):
+        assert figure in done.stdout
+
+
+def test_liberia_says_where_the_data_is():
+    done = run("liberia.py")
+    assert done.returncode and "RiskMap" in done.stderr
