@@ -6,9 +6,13 @@ Importing this package adds ``glgm`` to ``statsmodels.formula.api``. The names i
 
 import statsmodels.formula.api as _smf
 
+from .comparison import compare
 from .covariance import Covariance, Exponential, Matern, Spherical, SquaredExponential
+from .extension import extend
+from .glm import GLM
 from .model import GLGM
 from .results import GLGMResults
+from .spatial_check import variogram
 
 __version__ = "0.1.0"
 
@@ -17,11 +21,15 @@ _smf.glgm = glgm
 
 __all__ = [
     "GLGM",
+    "GLM",
     "Covariance",
     "Exponential",
     "GLGMResults",
     "Matern",
     "Spherical",
     "SquaredExponential",
+    "compare",
+    "extend",
     "glgm",
+    "variogram",
 ]

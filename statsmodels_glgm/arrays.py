@@ -47,6 +47,11 @@ class Observations:
     def total_weights(self) -> FloatArray:
         return self.weights * self.frequency
 
+    @property
+    def count(self) -> float:
+        """The number of observations that carry weight."""
+        return float(self.frequency[self.weights > 0].sum())
+
     def take(self, rows: Rows) -> Observations:
         return Observations(**{key: value[rows] for key, value in vars(self).items()})
 

@@ -158,6 +158,10 @@ def estimates_smoothness(kernel: Covariance) -> bool:
     return isinstance(kernel, Matern) and kernel.nu is None
 
 
+def is_matern(kernel: Covariance) -> bool:
+    return isinstance(kernel, Matern | Exponential)
+
+
 def smoothness_derivative(nu: float, r: FloatArray) -> FloatArray:
     """Differentiate the Matérn in ``log(nu)``, for which no closed form exists."""
     upper = min(nu * np.exp(_LOG_STEP), 30.0)

@@ -35,7 +35,7 @@ def independent_columns(exog: FloatArray) -> IntArray:
 
 def spans(exog: FloatArray, other: FloatArray) -> bool:
     """Whether every column of `other` is a combination of those of `exog`."""
-    basis = np.linalg.qr(_unit_columns(exog[:, independent_columns(exog)]))[0]
+    basis, _ = orthonormal_basis(exog)
     other = _unit_columns(other)
     return bool(np.abs(other - basis @ (basis.T @ other)).max(initial=0.0) < 1e-8)
 
@@ -50,3 +50,12 @@ def without_columns(exog: FloatArray, columns: IntArray) -> FloatArray:
     if has_constant(exog) and not has_constant(rest):
         return np.column_stack([np.ones(len(exog)), rest])
     return rest
+
+
+def orthonormal_basis(exog: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return ``basis`` and ``to_coef``, where ``basis = exog @ to_coef``."""
+    kept = independent_columns(exog)
+    basis, triangle = np.linalg.qr(exog[:, kept])
+    to_coef = np.zeros((exog.shape[1], len(kept)))
+    to_coef[kept] = np.linalg.inv(triangle)
+    return basis, to_coef

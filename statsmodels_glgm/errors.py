@@ -18,3 +18,14 @@ class SeparationError(ValueError):
 
     def __str__(self) -> str:
         return "The covariates predict some rows perfectly (perfect separation)."
+
+
+class UnidentifiedError(ValueError):
+    """The remaining rows do not determine every coefficient."""
+
+    def __str__(self) -> str:
+        return "Without the rows left out, a coefficient cannot be estimated."
+
+
+#: The ways in which a refit to other data can have no answer.
+REFIT_FAILURES = (NumericalError, SeparationError, UnidentifiedError)

@@ -20,18 +20,18 @@ from statsmodels.tools.sm_exceptions import (
     PerfectSeparationError,
 )
 
-from .arrays import FloatArray
+from .arrays import FloatArray, IntArray
 from .covariance import Covariance
 from .errors import SeparationError
+from .fits.families import likelihood_of, own_family
 from .fits.latent import LatentFit
 from .inference.estimation import Settings
 from .inference.evaluation import Evaluation
 from .inference.problem import Specification
 from .inputs import options
 from .inputs.columns import preview
-from .inputs.families import likelihood_of, own_family
 from .inputs.formula import caller_namespace
-from .inputs.from_formula import table_from_formula
+from .inputs.from_formula import reevaluated, table_from_formula
 from .inputs.labels import Labels, find_terms, response_name
 from .inputs.observations import read_observations
 from .inputs.problem import checked_problem, read_points
@@ -249,6 +249,21 @@ class GLGM(GLM, GenericLikelihoodModel):
             formula, data, scope, subset, drop_cols, rows, is_binomial
         )
         return cls(table.endog, table.exog, *args, **kwargs, _table=table)
+
+    def _on_rows(self, kept: IntArray) -> GLGM:
+        """The same model for some of its rows, which keep their labels."""
+        table = self._table.take(kept)
+        if table.formula:
+            table = reevaluated(table, isinstance(self.family, families.Binomial))
+        return type(self)(
+            table.endog,
+            table.exog,
+            self.family,
+            covariance=self.covariance,
+            nugget=self.nugget,
+            fixed=self.fixed,
+            _table=table,
+        )
 
     def _method(self, method: str | None) -> str:
         if method is not None:

@@ -13,17 +13,21 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
-from .arrays import FloatArray, Points, blocks
+from .arrays import FloatArray, IntArray, Points, blocks
+from .extension import with_mixins
+from .fits.families import own_family
 from .fits.latent import LatentFit
 from .inference.checks import run_checks
 from .inference.estimation import Stream
-from .inference.problem import Problem
-from .inference.start import fit_plain
+from .influence import GLGMInfluence
 from .inputs import options
-from .inputs.families import own_family
 from .inputs.groups import levels_of
 from .latent.structure import FIELD
+from .mixins.base import FittedResults
+from .mixins.inference import InferenceMixin
+from .mixins.plots import PlotsMixin
 from .mixins.r2 import R2Mixin
+from .plots.canvas import GUIDE, POINTS, axes, label
 from .refusals import refusing
 from .report import glgm as report
 from .report.layout import first_style, second_style
@@ -32,14 +36,13 @@ from .report.markup import Summary, Summary2
 
 @refusing(
     {
-        "score_test": "Use wald_test, or compare the llf of two fits.",
+        "score_test": "Use wald_test, anova or smg.compare.",
         "llf_scaled": "Use llf, or model.loglike at other parameters.",
         "bootstrap": "Resampling rows would break their dependence. Use bse.",
         "get_margeff get_nlfun": "Use t_test on the coefficients.",
         "get_distribution predict get_prediction": "Use fittedvalues.",
-        "get_influence get_hat_matrix_diag": "Use resid_pearson.",
-        "plot_added_variable plot_partial_residuals plot_ceres_residuals": "Plot "
-        "resid_pearson against the covariate.",
+        "plot_added_variable plot_partial_residuals plot_ceres_residuals": "Use "
+        "plot_residuals or plot_fit.",
     },
     attributes={
         "score_obsv covjac covjhj bsejac bsejhj": "The rows are not independent; use "
@@ -47,7 +50,9 @@ from .report.markup import Summary, Summary2
         "bic_deviance": "Use bic.",
     },
 )
-class GLGMResults(R2Mixin, GLMResults, GenericLikelihoodModelResults):
+class GLGMResults(
+    R2Mixin, InferenceMixin, PlotsMixin, GLMResults, GenericLikelihoodModelResults
+):
     """The results of `GLGM.fit`.
 
     Attributes
@@ -72,6 +77,7 @@ class GLGMResults(R2Mixin, GLMResults, GenericLikelihoodModelResults):
 
     def __init__(self, model: Any, fit: LatentFit) -> None:
         self._fit, self._labels = fit, model._labels
+        self._seed = fit.settings.seed
         self._checks = run_checks(fit.problem, fit.settings, fit.found)
         covariance = fit.covariance.copy()
         undetermined = ~fit.found.determined
@@ -221,9 +227,63 @@ class GLGMResults(R2Mixin, GLMResults, GenericLikelihoodModelResults):
         points, _ = self._effect_points()[FIELD]
         return fit.evaluation.posterior.sample(points, size, generator).T
 
-    def _generator(self, rng: Any, stream: int) -> np.random.Generator:
-        seed = self._fit.settings.seed if rng is None else options.seed_of(rng)
-        return np.random.default_rng([seed, stream])
+    def _adopt(self, results: Any, argument: str) -> FittedResults:
+        return with_mixins(results, argument)
+
+    def _refit_rows(self, kept: IntArray) -> GLGMResultsWrapper:
+        return self.model._on_rows(kept)._fit_with(self._fit.settings, None, None)
+
+    def get_influence(self, observed: bool = False) -> GLGMInfluence:
+        """Return leverage and influence, under statsmodels' names.
+
+        Parameters
+        ----------
+        observed : bool, default False
+            Must be False: the working model uses the expected information, as R does.
+
+        Returns
+        -------
+        GLGMInfluence
+        """
+        if observed:
+            raise NotImplementedError(
+                "Leverage from the observed information is not available for a GLGM. "
+                "Use observed=False."
+            )
+        return GLGMInfluence(self)
+
+    def get_hat_matrix_diag(self, observed: bool = False) -> FloatArray:
+        """Return the leverage of each row, as in `get_influence`."""
+        return self.get_influence(observed).hat_matrix_diag
+
+    def plot_standard_errors(self, terms: Any = None, ax: Any = None) -> Any:
+        """Plot the standard errors of the fitted means, without against with covariates.
+
+        This is Figure 2 of Giorgi (2018): points above the line are places where the
+        covariates sharpen the map, which `partial_r2` may not show.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The terms to leave out; by default all of the covariates.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        reduced = self._without(terms)
+        assert isinstance(reduced, LatentFit)
+        errors = self._fit.evaluation.fitted_sd, reduced.evaluation.fitted_sd
+        (ax,) = axes(ax, panel=(5, 4.8))
+        ax.scatter(*errors, **POINTS)
+        ax.axline((np.mean(errors),) * 2, slope=1, **GUIDE)
+        ax.set_aspect("equal", adjustable="datalim")
+        left_out = "covariates" if terms is None else ", ".join(np.atleast_1d(terms))
+        label(
+            ax, f"standard error with {left_out}", f"standard error without {left_out}"
+        )
+        return ax.figure
 
     @property
     def chain_diagnostics(self) -> pd.Series | None:
@@ -248,12 +308,12 @@ class GLGMResults(R2Mixin, GLMResults, GenericLikelihoodModelResults):
     @property
     def llf(self) -> float:
         """The marginal log-likelihood with all constants; restricted under REML."""
-        return self._fit.likelihood[0]
+        return self._fit.likelihood.value
 
     @property
     def llf_mc_error(self) -> float:
         """The Monte Carlo standard error of `llf`."""
-        return self._fit.likelihood[1]
+        return self._fit.likelihood.mc_error
 
     @property
     def null(self) -> FloatArray:
@@ -263,8 +323,7 @@ class GLGMResults(R2Mixin, GLMResults, GenericLikelihoodModelResults):
     @cached_property
     def llnull(self) -> float:
         """The maximum log-likelihood of the GLM with an intercept alone."""
-        spec = self._fit.problem.spec
-        return fit_plain(Problem(spec.with_exog(np.ones((self.nobs, 1))))).llf
+        return self._fit.null_likelihood()
 
     def pseudo_rsquared(self, kind: str = "cs") -> float:
         """Return Cox and Snell's ("cs") or McFadden's ("mcf") R² from `llnull`."""
@@ -307,6 +366,8 @@ class GLGMResults(R2Mixin, GLMResults, GenericLikelihoodModelResults):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        diagnostics: bool = True,
     ) -> Summary:
         """Summarise the fit: coefficients, variance parameters, R² and any doubts.
 
@@ -318,12 +379,16 @@ class GLGMResults(R2Mixin, GLMResults, GenericLikelihoodModelResults):
             Replace the names of the coefficients.
         alpha : float, default 0.05
             One minus the level of the intervals.
+        diagnostics : bool, default True
+            Show residual quartiles, the dispersion and the most influential rows.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
-        content = report.describe(self, yname, xname, title, options.probability(alpha))
+        content = report.describe(
+            self, yname, xname, title, options.probability(alpha), diagnostics
+        )
         return first_style(self, content, alpha)
 
     def summary2(
@@ -333,9 +398,13 @@ class GLGMResults(R2Mixin, GLMResults, GenericLikelihoodModelResults):
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
+        *,
+        diagnostics: bool = True,
     ) -> Summary2:
         """Return `summary` in statsmodels' second style, whose tables are DataFrames."""
-        content = report.describe(self, yname, xname, title, options.probability(alpha))
+        content = report.describe(
+            self, yname, xname, title, options.probability(alpha), diagnostics
+        )
         return second_style(self, content, alpha, float_format)
 
 

@@ -5,13 +5,16 @@ from __future__ import annotations
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
-from statsmodels.genmod.families import Family
+from statsmodels.genmod import families
 
 from ..arrays import FloatArray, IntArray, Observations
+from ..inference.marginals import Marginals
+from ..laws import Law, law_of
 
 #: Takes row numbers and values of their means, a row of values each.
 Loss = Callable[[IntArray, FloatArray], FloatArray]
@@ -27,12 +30,46 @@ class Noise:
     inherited: float
 
 
+@dataclass(frozen=True)
+class Likelihood:
+    """A maximised log-likelihood with all its constants."""
+
+    value: float
+    n_params: int
+    mc_error: float = 0.0
+    restricted: bool = False
+
+
+@dataclass(frozen=True)
+class WorkingModel:
+    """The weighted linear model of Fisher scoring, with any latent effects in it.
+
+    Attributes
+    ----------
+    weights
+        The expected information of each row about its linear predictor.
+    latent_variance
+        Of each row's latent effect, given the data and the coefficients.
+    directions
+        How each row's linear predictor moves, latent effects and all, per standard
+        error along axes in which the coefficients are uncorrelated.
+    axes
+        Those axes, as columns of coefficients.
+    """
+
+    eta: FloatArray
+    weights: FloatArray
+    latent_variance: FloatArray
+    directions: FloatArray
+    axes: FloatArray
+
+
 class Fit(ABC):
-    """A fitted model as arrays."""
+    """A fitted model as arrays: enough for the measures of explained variation."""
 
     obs: Observations
     #: With any estimated parameter of the variance function in place.
-    family: Family
+    family: families.Family
     converged: bool
 
     @property
@@ -40,9 +77,14 @@ class Fit(ABC):
     def mu(self) -> FloatArray:
         """The fitted means, latent effects included."""
 
+    @property
     @abstractmethod
-    def refit(self, obs: Observations) -> Fit:
-        """Fit the same kind of model to the same rows, with another design or offset."""
+    def likelihood(self) -> Likelihood | None:
+        """None for a quasi fit."""
+
+    @abstractmethod
+    def refit(self, obs: Observations) -> Self:
+        """Fit the same kind of model at the same points, to other observations."""
 
     @abstractmethod
     def without_effects(self) -> Fit:
@@ -57,25 +99,114 @@ class Fit(ABC):
         return None
 
     @cached_property
-    def _reduced_fits(self) -> dict[bytes, Fit]:
+    def _reduced_fits(self) -> dict[bytes, Self]:
         return {}
 
-    def reduced(self, exog: FloatArray) -> Fit:
-        """The fit with another design, remembered."""
-        if np.array_equal(exog, self.obs.exog):
-            return self
-        key = fingerprint(exog)
-        if key not in self._reduced_fits:
-            self._reduced_fits[key] = self.refit(self.obs.with_exog(exog))
-        return self._reduced_fits[key]
+    def knows(self, exog: FloatArray) -> bool:
+        """Whether `reduced` can answer without fitting."""
+        return np.array_equal(exog, self.obs.exog) or _key(exog) in self._reduced_fits
 
-    def intercept_only(self) -> Fit:
+    def remember(self, fit: Self) -> None:
+        self._reduced_fits[_key(fit.obs.exog)] = fit
+
+    def reduced(self, exog: FloatArray) -> Self:
+        """The fit with another design, remembered."""
+        if not self.knows(exog):
+            self.remember(self.refit(self.obs.with_exog(exog)))
+        return self._reduced_fits.get(_key(exog), self)
+
+    def intercept_only(self) -> Self:
         return self.reduced(np.ones((len(self.obs), 1)))
 
     def null(self) -> Fit:
         """The GLM with an intercept alone; it keeps the offset and the weights."""
         return self.without_effects().intercept_only()
 
+    def null_likelihood(self) -> float | None:
+        """The maximum log-likelihood of the null model, over any dispersion too."""
+        likelihood = self.null().likelihood
+        return None if likelihood is None else likelihood.value
 
-def fingerprint(exog: FloatArray) -> bytes:
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers are sent the fit without the refits that it remembers."""
+        return {k: v for k, v in vars(self).items() if k != "_reduced_fits"}
+
+
+class DiagnosableFit(Fit):
+    """A fit that also supports residuals, influence, profiles and simulation."""
+
+    coef: FloatArray
+    scale: float
+    #: Whether `scale` came from the data.
+    estimates_scale: bool
+
+    @property
+    @abstractmethod
+    def coef_covariance(self) -> FloatArray:
+        """The model-based covariance of `coef`."""
+
+    @abstractmethod
+    def working_model(self) -> WorkingModel:
+        """The linearisation at the estimates."""
+
+    @abstractmethod
+    def draw_effects(
+        self, rng: np.random.Generator, size: int, conditional: bool
+    ) -> FloatArray:
+        """Each row's latent effect, from its posterior or its prior, in columns."""
+
+    @abstractmethod
+    def held_out(self, rows: IntArray, hold_variances: bool) -> tuple[Self, Marginals]:
+        """Refit without `rows`; return that fit and its view of their eta."""
+
+    @abstractmethod
+    def with_family(self, family: families.Family) -> Self:
+        """Refit under another link."""
+
+    def deterministic(self) -> Self:
+        """This model by a method that is quick enough to repeat many times."""
+        return self
+
+    def unrestricted(self) -> Self:
+        """This model by maximum likelihood, if it was fitted by REML."""
+        return self
+
+    @property
+    def fixed_part(self) -> FloatArray:
+        return self.obs.offset + self.obs.exog @ self.coef
+
+    def inverse_link(self, eta: FloatArray) -> FloatArray:
+        with np.errstate(over="ignore"):
+            return self.family.link.inverse(eta)
+
+    def law(self, mu: FloatArray, rows: IntArray | slice = slice(None)) -> Law | None:
+        """The distribution of the response of `rows`, with means along the first axis."""
+        obs = self.obs
+        weights = (
+            obs.trials if isinstance(self.family, families.Binomial) else obs.weights
+        )
+        weights = np.where(weights > 0, weights, 1.0)[rows]
+        return law_of(
+            self.family, mu, self.scale, weights.reshape(-1, *[1] * (mu.ndim - 1))
+        )
+
+    def simulate(
+        self, rng: np.random.Generator, size: int, conditional: bool = False
+    ) -> FloatArray:
+        """New responses on the scale of `obs.y`, in columns."""
+        eta = self.fixed_part[:, None] + self.draw_effects(rng, size, conditional)
+        law = self.law(self.inverse_link(eta))
+        if law is None or np.any(self.obs.frequency != 1):
+            raise ValueError(
+                "Simulation needs a distribution for each row, which a quasi fit, "
+                "fractional trials and freq_weights do not give. Use a full "
+                "likelihood, and repeat rows in place of freq_weights."
+            )
+        return law.sample(rng)
+
+    def with_response(self, y: FloatArray) -> Self:
+        return self.refit(replace(self.obs, y=y))
+
+
+def _key(exog: FloatArray) -> bytes:
     return hashlib.blake2b(np.ascontiguousarray(exog).tobytes()).digest()

@@ -4,20 +4,26 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from statsmodels.genmod import families
 
-from ..arrays import FloatArray, Observations
+from ..arrays import FloatArray, IntArray, Observations
+from ..design import first_dependent_column
+from ..errors import UnidentifiedError
 from ..inference.estimation import Estimate, Settings, estimate
 from ..inference.evaluation import Evaluation
+from ..inference.marginals import Marginals
 from ..inference.posterior import Posterior
-from ..inference.problem import Problem, Tick, silent
-from .base import Fit, Loss, Noise
+from ..inference.problem import Problem, Specification, Tick, silent
+from ..inference.start import fit_plain
+from .base import DiagnosableFit, Likelihood, Loss, Noise, WorkingModel
+from .families import likelihood_of
 from .plain import PlainFit
 
 
-class LatentFit(Fit):
+class LatentFit(DiagnosableFit):
     def __init__(
         self,
         problem: Problem,
@@ -28,7 +34,9 @@ class LatentFit(Fit):
         self.problem, self.settings, self.found = problem, settings, found
         self.evaluation = Evaluation(problem, settings, found.x)
         self.obs, self.converged = problem.spec.obs, found.converged
-        self.values = self.evaluation.values
+        self.coef, self.values = self.evaluation.coef, self.evaluation.values
+        self.scale = self.values.get("scale", 1.0)
+        self.estimates_scale = "scale" in problem.names
         if "alpha" in self.values:
             family = families.NegativeBinomial(family.link, alpha=self.values["alpha"])
         self.family = family
@@ -41,16 +49,15 @@ class LatentFit(Fit):
         family: families.Family,
         start: FloatArray | None = None,
         tick: Tick = silent,
-    ) -> LatentFit:
+    ) -> Self:
         return cls(problem, settings, estimate(problem, settings, start, tick), family)
 
     @property
     def mu(self) -> FloatArray:
         return self.evaluation.fitted_mean
 
-    @property
-    def scale(self) -> float:
-        return self.values.get("scale", 1.0)
+    def inverse_link(self, eta: FloatArray) -> FloatArray:
+        return self.problem.likelihood.mean(eta)
 
     @cached_property
     def covariance(self) -> FloatArray:
@@ -59,31 +66,120 @@ class LatentFit(Fit):
         return to_params @ self.found.covariance @ to_params.T
 
     @property
+    def coef_covariance(self) -> FloatArray:
+        return self.covariance[: len(self.coef), : len(self.coef)]
+
+    @property
     def mc_error(self) -> FloatArray:
         to_params = self.problem.to_params
         return np.sqrt(np.abs((to_params @ self.found.noise @ to_params.T).diagonal()))
 
     @cached_property
-    def likelihood(self) -> tuple[float, float]:
-        """The log-likelihood and its Monte Carlo error."""
-        return self.evaluation.log_likelihood()
+    def likelihood(self) -> Likelihood:
+        value, error = self.evaluation.log_likelihood()
+        return Likelihood(value, self.problem.size, error, self.settings.reml)
 
-    def refit(self, obs: Observations) -> LatentFit:
-        problem = Problem(replace(self.problem.spec, obs=obs))
-        settings = replace(self.settings, maxiter=max(self.settings.maxiter, 100))
-        return LatentFit.estimate(problem, settings, self.family)
+    def null_likelihood(self) -> float:
+        spec = self.problem.spec.with_exog(np.ones((len(self.obs), 1)))
+        return fit_plain(Problem(spec)).llf
+
+    def _fit_to(self, spec: Specification, settings: Settings | None = None) -> Self:
+        settings = settings or self.settings
+        settings = replace(settings, maxiter=max(settings.maxiter, 100))
+        return self.estimate(Problem(spec), settings, self.family)
+
+    def refit(self, obs: Observations) -> Self:
+        return self._fit_to(replace(self.problem.spec, obs=obs))
+
+    def holding(self, values: dict[str, float]) -> Self:
+        """Refit with more of the variance parameters fixed."""
+        spec = self.problem.spec
+        return self._fit_to(replace(spec, fixed={**spec.fixed, **values}))
+
+    def with_family(self, family: families.Family) -> Self:
+        spec = replace(self.problem.spec, likelihood=likelihood_of(family))
+        return self.estimate(Problem(spec), self.settings, family)
+
+    def deterministic(self) -> Self:
+        if self.settings.method != "mcml":
+            return self
+        return self._fit_to(self.problem.spec, replace(self.settings, method="laplace"))
+
+    @cached_property
+    def _other_criterion(self) -> Self:
+        settings = replace(self.settings, reml=not self.settings.reml)
+        return self._fit_to(self.problem.spec, settings)
+
+    def by_criterion(self, reml: bool) -> Self:
+        return self if reml == self.settings.reml else self._other_criterion
+
+    def unrestricted(self) -> Self:
+        return self.by_criterion(reml=False)
 
     @cached_property
     def _plain(self) -> PlainFit:
-        return PlainFit.estimate(self.obs, self.family)
+        dispersion = "x2" if self.estimates_scale else self.scale
+        return PlainFit.estimate(self.obs, self.family, dispersion)
 
     def without_effects(self) -> PlainFit:
         return self._plain
 
+    def held_out(self, rows: IntArray, hold_variances: bool) -> tuple[Self, Marginals]:
+        spec, kept = self.problem.spec, np.delete(np.arange(len(self.obs)), rows)
+        if first_dependent_column(self.obs.exog[kept]):
+            raise UnidentifiedError
+        fixed = self.values if hold_variances else spec.fixed
+        fit = self._fit_to(
+            replace(
+                spec,
+                obs=spec.obs.take(kept),
+                points=spec.points.take(kept),
+                fixed=fixed,
+            )
+        )
+        points = fit.problem.structure.with_nugget(spec.points.take(rows))
+        effects = fit.evaluation.posterior.marginals(points)
+        eta = self.obs.offset[rows] + self.obs.exog[rows] @ fit.coef
+        return fit, replace(effects, mean=effects.mean + eta)
+
+    def draw_effects(
+        self, rng: np.random.Generator, size: int, conditional: bool
+    ) -> FloatArray:
+        structure = self.problem.structure
+        if conditional:
+            draws = self.evaluation.posterior.sample_units(size, rng)
+        else:
+            draws = self.problem.prior(self.found.x).sample(rng, size)
+        return draws[structure.row_unit]
+
+    def working_model(self) -> WorkingModel:
+        problem, mode, p = self.problem, self.evaluation.mode, len(self.coef)
+        unit = problem.structure.row_unit
+        eta = self.fixed_part + mode.mean[unit]
+        weights = self.obs.total_weights * self.family.weights(self.inverse_link(eta))
+        weights = np.maximum(weights / self.scale, 1e-100)
+        conditional = mode.conditional.prior.condition(
+            np.bincount(unit, weights).astype(float)
+        )
+        basis = self.obs.exog @ problem.to_params[:p, :p]
+        totals = np.zeros((len(conditional.w), p))
+        np.add.at(totals, unit, weights[:, None] * basis)
+        alpha, drift = conditional.solve(totals)
+        design = basis - drift[unit]
+        information = (design.T * weights) @ design + alpha.T @ drift
+        axes = np.linalg.inv(np.linalg.cholesky(information)).T
+        return WorkingModel(
+            eta,
+            weights,
+            conditional.variance()[unit],
+            design @ axes,
+            problem.to_params[:p, :p] @ axes,
+        )
+
     def _total(
         self, loss: Loss, evaluation: Evaluation, posterior: Posterior | None = None
     ) -> float:
-        mean = self.problem.likelihood.mean
+        mean = self.inverse_link
         by_row = evaluation.expect(lambda rows, eta: loss(rows, mean(eta)), posterior)
         return float(by_row.sum())
 

@@ -2,83 +2,141 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
 import numpy as np
+from scipy import optimize
 from statsmodels.genmod import families
 
-from ..arrays import FloatArray, Observations
-from ..design import independent_columns
-from .base import Fit
+from ..arrays import FloatArray, IntArray, Observations
+from ..design import independent_columns, orthonormal_basis
+from ..errors import UnidentifiedError
+from ..inference.marginals import NormalMarginals
+from ..laws import is_discrete
+from ..likelihoods import BinomialLogit
+from .base import DiagnosableFit, Likelihood, WorkingModel
+from .scoring import fisher_scoring
 
 
-class PlainFit(Fit):
+def is_quasi(family: families.Family, dispersion: float | str) -> bool:
+    if isinstance(family, families.Tweedie):
+        return bool(family.eql or not 1 < family.var_power <= 2)
+    return is_discrete(family) and dispersion != 1
+
+
+def binomial_constant(obs: Observations) -> float:
+    """What statsmodels' likelihood lacks when it takes each proportion for one trial."""
+    obs, constant = obs.take(obs.total_weights > 0), BinomialLogit().constant
+    as_one_trial = replace(obs, trials=np.ones(len(obs)))
+    return float(obs.frequency @ (constant(obs, 1.0) - constant(as_one_trial, 1.0)))
+
+
+class PlainFit(DiagnosableFit):
+    """`dispersion` is a known value, or how to estimate it: "x2" or "dev"."""
+
     def __init__(
         self,
         obs: Observations,
         family: families.Family,
-        eta: FloatArray,
-        converged: bool = True,
+        dispersion: float | str,
+        coef: FloatArray,
+        converged: bool,
     ) -> None:
-        self.obs, self.family, self.eta, self.converged = obs, family, eta, converged
+        self.obs, self.family, self.dispersion = obs, family, dispersion
+        self.coef, self.converged = coef, converged
+        self.used = obs.total_weights > 0
+        self.rank = len(independent_columns(obs.exog[self.used]))
+        self.df_resid = obs.count - self.rank
+        self.estimates_scale = isinstance(dispersion, str)
+        if isinstance(dispersion, str):
+            total = self.pearson_chi2 if dispersion == "x2" else self.deviance
+            self.scale = total / self.df_resid if self.df_resid > 0 else np.nan
+        else:
+            self.scale = dispersion
 
     @classmethod
-    def estimate(cls, obs: Observations, family: families.Family) -> PlainFit:
-        return cls(obs, family, *_scoring(obs, family))
+    def estimate(
+        cls, obs: Observations, family: families.Family, dispersion: float | str
+    ) -> Self:
+        return cls(obs, family, dispersion, *fisher_scoring(obs, family))
+
+    @cached_property
+    def mu(self) -> FloatArray:
+        with np.errstate(all="ignore"):
+            return self.inverse_link(self.fixed_part)
 
     @property
-    def mu(self) -> FloatArray:
-        return self.family.link.inverse(self.eta)
+    def deviance(self) -> float:
+        obs = self.obs.take(self.used)
+        with np.errstate(all="ignore"):  # statsmodels takes log(0) before masking it
+            value = self.family.deviance(obs.y, self.mu[self.used], obs.total_weights)
+        return float(value)
 
-    def refit(self, obs: Observations) -> PlainFit:
-        return PlainFit.estimate(obs, self.family)
+    @property
+    def pearson_chi2(self) -> float:
+        obs, mu = self.obs.take(self.used), self.mu[self.used]
+        with np.errstate(all="ignore"):
+            return float(
+                obs.total_weights @ ((obs.y - mu) ** 2 / self.family.variance(mu))
+            )
 
-    def without_effects(self) -> PlainFit:
+    def log_likelihood(self, mu: FloatArray, scale: float) -> float:
+        obs, mu = self.obs.take(self.used), mu[self.used]
+        with np.errstate(all="ignore"):
+            value = self.family.loglike(obs.y, mu, obs.weights, obs.frequency, scale)
+        if isinstance(self.family, families.Binomial):
+            value += binomial_constant(obs)
+        return float(value)
+
+    @cached_property
+    def likelihood(self) -> Likelihood | None:
+        if is_quasi(self.family, self.dispersion):
+            return None
+        if not self.estimates_scale:
+            return Likelihood(self.log_likelihood(self.mu, self.scale), self.rank)
+
+        def loss(log_scale: float) -> float:
+            value = self.log_likelihood(self.mu, np.exp(log_scale))
+            return -value if np.isfinite(value) else 1e300
+
+        centre = np.log(max(self.deviance / self.obs.count, 1e-300))
+        best = optimize.minimize_scalar(
+            loss, bounds=(centre - 3, centre + 3), options={"xatol": 1e-8}
+        )
+        return Likelihood(-float(best.fun), self.rank + 1)
+
+    def refit(self, obs: Observations) -> Self:
+        return self.estimate(obs, self.family, self.dispersion)
+
+    def with_family(self, family: families.Family) -> Self:
+        return self.estimate(self.obs, family, self.dispersion)
+
+    def without_effects(self) -> Self:
         return self
 
+    def working_model(self) -> WorkingModel:
+        weights = self.obs.total_weights * self.family.weights(self.mu) / self.scale
+        _, axes = orthonormal_basis(np.sqrt(weights)[:, None] * self.obs.exog)
+        none = np.zeros(len(weights))
+        return WorkingModel(self.fixed_part, weights, none, self.obs.exog @ axes, axes)
 
-def _scoring(obs: Observations, family: families.Family) -> tuple[FloatArray, bool]:
-    """Fisher scoring; return the linear predictor and whether it converged.
+    @cached_property
+    def coef_covariance(self) -> FloatArray:
+        axes = self.working_model().axes
+        return axes @ axes.T
 
-    statsmodels' own never shortens a step, and so can diverge on the constrained
-    models of a profile, or under a link that does not respect the family's domain.
-    """
-    link, weights = family.link, obs.total_weights
-    basis = np.linalg.qr(obs.exog[:, independent_columns(obs.exog)])[0]
+    def draw_effects(
+        self, rng: np.random.Generator, size: int, conditional: bool
+    ) -> FloatArray:
+        return np.zeros((len(self.obs), size))
 
-    def deviance(eta: FloatArray) -> float:
-        mu = link.inverse(eta)
-        value = family.deviance(obs.y, mu, weights)
-        in_domain = np.isfinite(value) and _in_domain(family, mu)
-        return float(value) if in_domain else np.inf
-
-    def scoring_target(eta: FloatArray) -> FloatArray:
-        mu = link.inverse(eta)
-        root = np.sqrt(weights * np.nan_to_num(family.weights(mu), posinf=0.0))
-        z = np.nan_to_num(root * (eta - obs.offset + link.deriv(mu) * (obs.y - mu)))
-        coef = np.linalg.lstsq(root[:, None] * basis, z, rcond=None)[0]
-        return obs.offset + basis @ coef
-
-    with np.errstate(all="ignore"):
-        average = np.average(obs.y, weights=weights)
-        level = link(np.full(len(obs), average)) - obs.offset.mean()
-        flat = obs.offset + basis @ (basis.T @ level)
-        eta = min(scoring_target(link((obs.y + average) / 2)), flat, key=deviance)
-        current = deviance(eta)
-        for _ in range(200):
-            step = scoring_target(eta) - eta
-            for _ in range(40):
-                if (trial := deviance(eta + step)) <= current:
-                    break
-                step /= 2
-            else:
-                return eta, bool(np.isfinite(current))
-            eta, current, gain = eta + step, trial, current - trial
-            if gain <= 1e-14 * current + 1e-300:
-                return eta, True
-    return eta, bool(gain <= 1e-8 * (current + 1))
-
-
-def _in_domain(family: families.Family, mu: FloatArray) -> bool:
-    if isinstance(family, families.Gaussian):
-        return True
-    top = 1.0 if isinstance(family, families.Binomial) else np.inf
-    return bool(mu.min() >= 0 and mu.max() <= top)
+    def held_out(
+        self, rows: IntArray, hold_variances: bool
+    ) -> tuple[Self, NormalMarginals]:
+        fit = self.refit(self.obs.take(np.delete(np.arange(len(self.obs)), rows)))
+        if fit.rank < self.rank:
+            raise UnidentifiedError
+        eta = self.obs.offset[rows] + self.obs.exog[rows] @ fit.coef
+        return fit, NormalMarginals(eta, np.zeros(len(rows)))

@@ -29,6 +29,7 @@ class Stream(IntEnum):
     POSTERIOR = 1
     LIKELIHOOD = 2
     SAMPLE = 3
+    RESIDUALS = 4
 
 
 @dataclass(frozen=True)

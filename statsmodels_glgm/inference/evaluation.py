@@ -30,6 +30,10 @@ class Evaluation:
     settings: Settings
     x: FloatArray
 
+    def __getstate__(self) -> dict[str, object]:
+        """Workers recompute the large factorisations sooner than receive them."""
+        return {"problem": self.problem, "settings": self.settings, "x": self.x}
+
     @property
     def params(self) -> FloatArray:
         return self.problem.to_params @ self.x
@@ -112,3 +116,8 @@ class Evaluation:
     @cached_property
     def fitted_mean(self) -> FloatArray:
         return self.expect(lambda rows, eta: self.problem.likelihood.mean(eta))
+
+    @property
+    def fitted_sd(self) -> FloatArray:
+        mean, centre = self.problem.likelihood.mean, self.fitted_mean[:, None]
+        return np.sqrt(self.expect(lambda rows, eta: (mean(eta) - centre[rows]) ** 2))

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from ..arrays import FloatArray, Rows
+from ..arrays import FloatArray, Rows, blocks
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 
@@ -24,6 +25,16 @@ class Marginals(ABC):
 
         The expectation of a function is ``function(values) @ weights``.
         """
+
+    def _supports(self) -> Iterator[tuple[slice, FloatArray, FloatArray]]:
+        for rows in blocks(len(self.mean), len(self.support(slice(0))[1])):
+            yield rows, *self.support(rows)
+
+    def expect(self, function: Callable[[FloatArray], FloatArray]) -> FloatArray:
+        means = np.empty(len(self.mean))
+        for rows, values, weights in self._supports():
+            means[rows] = np.einsum("ij,j->i", function(values), weights)
+        return means
 
 
 @dataclass(frozen=True)

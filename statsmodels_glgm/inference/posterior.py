@@ -31,6 +31,11 @@ class Posterior(ABC):
         """Independent parts of the sample, whose spread gives Monte Carlo errors."""
         return []
 
+    def sample_units(self, size: int, rng: np.random.Generator) -> FloatArray:
+        """Joint draws of the units' total effects, as columns."""
+        deltas = self.approximation.conditional.root_dot(self._whitened(size, rng))
+        return self.approximation.mean[:, None] + deltas
+
     def sample(self, points: Points, size: int, rng: np.random.Generator) -> FloatArray:
         """Joint draws of the effects at the points, as columns."""
         projection = self.approximation.conditional.project(points)

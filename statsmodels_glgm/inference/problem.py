@@ -138,6 +138,9 @@ class Problem:
     def solver(self) -> Solver:
         return DenseSolver(self.structure)
 
+    def __reduce__(self) -> tuple[type[Problem], tuple[Specification]]:
+        return Problem, (self.spec,)
+
     def values(self, x: FloatArray) -> dict[str, float]:
         """Every variance parameter, free or fixed, on its natural scale."""
         free = zip(self.names, np.exp(x[self.n_coef :]).tolist(), strict=True)

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import FrameType
 from typing import Any
 
@@ -67,6 +67,8 @@ class Formula:
     engine: str
     namespace: Mapping[str, Any] = field(default_factory=dict)
     spec: Any = None
+    #: Design columns that the user asked to leave out.
+    dropped: tuple[str, ...] = ()
 
     @classmethod
     def parse(cls, text: Any, frame: pd.DataFrame, scope: Mapping[str, Any]) -> Formula:
@@ -92,6 +94,14 @@ class Formula:
         text = {"left": left, "right": right, "both": self.text}[side]
         return [name for name in names_in(text) if name in frame.columns]
 
+    def written_terms(self) -> list[str]:
+        try:
+            return [
+                t.name() for t in patsy.ModelDesc.from_formula(self.text).rhs_termlist
+            ]
+        except patsy.PatsyError:  # syntax that only formulaic has
+            return []
+
     def treats_as_labels(self, name: str) -> bool:
         return bool(re.search(rf"C\(\s*(Q\(.)?{re.escape(name)}(?!\w)", self.text))
 
@@ -102,7 +112,7 @@ class Formula:
             is_array = isinstance(value, np.ndarray | pd.Series | pd.DataFrame)
             if is_array and value.shape[:1] == (n_rows,):
                 namespace[name] = getattr(value, "iloc", value)[rows]
-        return Formula(self.text, self.engine, namespace, self.spec)
+        return replace(self, namespace=namespace)
 
     def evaluate(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
         """Return the response, the design and its spec; incomplete rows are NaN."""
@@ -121,6 +131,7 @@ class Formula:
                     left, right, spec = _formulaic_matrices(self.text, data, namespace)
             except Exception as error:
                 raise self._explain(error, frame) from error
+        right = right.drop(columns=list(self.dropped), errors="ignore")
         return _on_index(left, frame.index), _on_index(right, frame.index), spec
 
     def design(self, frame: pd.DataFrame) -> pd.DataFrame:

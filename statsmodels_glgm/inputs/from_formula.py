@@ -40,6 +40,7 @@ def table_from_formula(
 ) -> Table:
     frame = as_frame(data)
     formula = Formula.parse(text, frame, scope)
+    formula = replace(formula, dropped=tuple(() if drop_cols is None else drop_cols))
     arguments = {name: value for name, value in arguments.items() if value is not None}
     if subset is not None:
         rows, index = _subset_rows(subset, frame), frame.index
@@ -65,8 +66,6 @@ def table_from_formula(
     table = usable_rows(table, arguments.get("missing", "drop"))
     if len(table.index) < len(frame):
         table = reevaluated(table, is_binomial)
-    if drop_cols is not None:
-        table = replace(table, exog=table.exog.drop(columns=drop_cols, errors="ignore"))
     return table
 
 

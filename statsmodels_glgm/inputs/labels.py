@@ -27,21 +27,23 @@ class Labels:
     frame: pd.DataFrame | None = None
     coordinates: Coordinates | None = None
 
+    def find(self, name: str) -> IntArray:
+        """The design columns of a term or a coefficient; none if it is neither."""
+        known = {_canonical(c): np.array([j]) for j, c in enumerate(self.coefficients)}
+        known.update({_canonical(term): part for term, part in self.terms.items()})
+        return known.get(_canonical(name), np.empty(0, dtype=np.intp))
+
     def columns_of(self, terms: str | Iterable[str]) -> IntArray:
-        """The design columns of terms, or of single coefficients, by name."""
-        known = {name: np.array([j]) for j, name in enumerate(self.coefficients)}
-        known.update(self.terms)
-        by_text = {_canonical(name): columns for name, columns in known.items()}
         names = [terms] if isinstance(terms, str) else list(terms)
         if not names:
             raise ValueError(f"terms is empty. Name some of {preview(self.terms, 12)}.")
         for name in names:
-            if _canonical(name) not in by_text:
+            if not len(self.find(name)):
                 raise ValueError(
                     f"{name!r} is not a term of the model, whose terms are "
                     f"{preview(self.terms, 12)}." + suggestion(name, self.terms)
                 )
-        return np.unique(np.concatenate([by_text[_canonical(name)] for name in names]))
+        return np.unique(np.concatenate([self.find(name) for name in names]))
 
 
 def _canonical(name: Any) -> str:
@@ -49,11 +51,38 @@ def _canonical(name: Any) -> str:
     return "".join(str(name).split()).replace('"', "'")
 
 
+def _factors(term: str) -> frozenset[str]:
+    """Split an interaction at the colons that are outside all brackets."""
+    parts, depth = [""], 0
+    for char in _canonical(term):
+        depth += (char in "([{") - (char in ")]}")
+        if char == ":" and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += char
+    return frozenset(parts)
+
+
+def droppable(terms: list[str]) -> list[str]:
+    """The terms that are not part of an interaction."""
+    return [
+        t for t in terms if not any(_factors(t) < _factors(other) for other in terms)
+    ]
+
+
 def find_terms(
     formula: Formula | None, names: list[str], exog: FloatArray
 ) -> dict[str, IntArray]:
     if formula and formula.spec is not None:
-        return term_columns(formula.spec, names)
+        terms = term_columns(formula.spec, names)
+        # The engines put factors first; tables follow the formula, as R's do.
+        written = [_factors(term) for term in formula.written_terms()]
+
+        def place(term: str) -> tuple[int, int]:
+            factors = _factors(term)
+            return len(factors), written.index(factors) if factors in written else 0
+
+        return {term: terms[term] for term in sorted(terms, key=place)}
     varying = np.flatnonzero(np.ptp(exog, axis=0) > 0)
     return {names[j]: np.array([j]) for j in varying}
 

@@ -35,6 +35,10 @@ class Prior(ABC):
     def derivative_dot(self, alpha: FloatArray) -> FloatArray:
         """``dK @ alpha``, with a column per parameter."""
 
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, size: int) -> FloatArray:
+        """Draws of ``f``, as columns."""
+
 
 class Conditional(ABC):
     """``N(m, Sigma)`` for any mean; ``f = m + C z`` with ``z`` standard normal."""

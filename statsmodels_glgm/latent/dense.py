@@ -92,6 +92,10 @@ class DensePrior(Prior):
     def derivative_dot(self, alpha: FloatArray) -> FloatArray:
         return np.column_stack([linalg.matmul(d, alpha) for d in self.derivatives])
 
+    def sample(self, rng: np.random.Generator, size: int) -> FloatArray:
+        tolerance = 1e-12 * self.covariance[0, 0]
+        return linalg.correlated_noise(self.covariance.copy(), tolerance, rng, size)
+
 
 class DenseConditional(Conditional):
     prior: DensePrior

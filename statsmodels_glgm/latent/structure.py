@@ -19,6 +19,13 @@ FIELD = "field"
 NUGGET = "nugget"
 
 
+def region_width(sites: FloatArray) -> float:
+    """The longest distance from the most outlying site."""
+    centred = sites - sites.mean(axis=0)
+    outlier = centred[np.argmax(np.linalg.norm(centred, axis=1))]
+    return float(np.linalg.norm(centred - outlier, axis=1).max())
+
+
 @dataclass(frozen=True)
 class Field:
     """A Gaussian process at distinct `sites`; `index` gives each unit's site."""
@@ -41,10 +48,7 @@ class Field:
 
     @cached_property
     def diameter(self) -> float:
-        """The width of the region, measured from its most outlying site."""
-        centred = self.sites - self.sites.mean(axis=0)
-        outlier = centred[np.argmax(np.linalg.norm(centred, axis=1))]
-        return float(np.linalg.norm(centred - outlier, axis=1).max())
+        return region_width(self.sites)
 
     @cached_property
     def spacing(self) -> float:
@@ -115,6 +119,19 @@ class Structure:
             self.field.sites[self.field.index] if self.field else None,
             {factor.name: factor.codes[factor.index] for factor in self.factors},
         )
+
+    def with_nugget(self, points: Points) -> Points:
+        """Add any nugget: a data location's own, and a fresh one at each new place."""
+        has_nugget = any(factor.name == NUGGET for factor in self.factors)
+        if not (has_nugget and self.field and points.coords is not None):
+            return points
+        distance, nearest = self.field.tree.query(points.coords)
+        fresh = len(self.field.sites) + distinct_rows(points.coords)[1]
+        # The margin lets a location survive a round trip through a file or a CRS.
+        codes = np.where(
+            distance <= 1e-11 * np.abs(self.field.sites).max(), nearest, fresh
+        )
+        return Points(points.size, points.coords, {**points.levels, NUGGET: codes})
 
     def components(self) -> dict[str, Points]:
         """Return the points at which each effect alone takes its distinct values."""

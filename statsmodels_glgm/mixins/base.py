@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..fits.base import Fit
+from ..arrays import FloatArray
+from ..diagnostics.influence import Influence
+from ..fits.base import DiagnosableFit, Fit
 from ..inputs.labels import Labels
+from ..inputs.options import seed_of
 from ..notices import warn
+from ..parallel import run_all
+
+AnyFit = TypeVar("AnyFit", bound=Fit)
 
 
 class FittedResults:
@@ -17,33 +25,44 @@ class FittedResults:
 
     _fit: Fit
     _labels: Labels
+    #: The seed of whatever is not given its own.
+    _seed: int = 0
+
+    def _generator(self, rng: Any, stream: int) -> np.random.Generator:
+        return np.random.default_rng(
+            [self._seed if rng is None else seed_of(rng), stream]
+        )
+
+    def _adopt(self, results: Any, argument: str) -> FittedResults:
+        """Return other results with the mixins, extending statsmodels' own."""
+        raise NotImplementedError
 
 
-def unwrapped(results: Any, argument: str = "results") -> Any:
-    """Return results that carry the mixins, extending plain statsmodels ones."""
-    inner = getattr(results, "_results", results)
-    if isinstance(inner, FittedResults):
-        return inner
-    raise TypeError(f"{argument} must be the results of a fitted GLGM.")
+class DiagnosableResults(FittedResults):
+    _fit: DiagnosableFit
+
+    @cached_property
+    def _influence(self) -> Influence:
+        return Influence(self._fit)
 
 
-def require_same_rows(first: Fit, second: Fit, what: str) -> None:
-    a, b = first.obs, second.obs
+def require_same_rows(first: FittedResults, second: FittedResults, what: str) -> None:
+    a, b = first._fit.obs, second._fit.obs
     if len(a) != len(b):
-        difference = f"{len(a)} rows in one and {len(b)} in another"
+        difference = f"one has {len(a)} rows and another {len(b)}"
     elif not np.allclose(a.y, b.y, rtol=1e-9, atol=0):
-        difference = "the responses differ"
+        difference = "their responses differ"
     elif not np.allclose(a.total_weights, b.total_weights, rtol=1e-9, atol=0):
-        difference = "the weights differ"
+        difference = "their weights differ"
     else:
         return
     raise ValueError(
-        f"{what} must be fitted to the same rows, but {difference}. Drop the "
-        "incomplete rows before fitting either."
+        f"{what} must be fitted to the same rows, but {difference}. Use one response, "
+        "and drop the incomplete rows before fitting."
     )
 
 
-def checked(fit: Fit, description: str) -> Fit:
+def checked(fit: AnyFit, description: str) -> AnyFit:
     if not fit.converged:
         warn(
             f"The refit of {description} did not converge, so what is computed from "
@@ -51,3 +70,13 @@ def checked(fit: Fit, description: str) -> Fit:
             ConvergenceWarning,
         )
     return fit
+
+
+def reduced_fits(
+    fit: AnyFit, designs: Sequence[FloatArray], n_jobs: int | None
+) -> list[AnyFit]:
+    new = [fit.obs.with_exog(exog) for exog in designs if not fit.knows(exog)]
+    for refit in run_all(fit.refit, new, n_jobs, "refitting"):
+        fit.remember(refit)
+    fits = [fit.reduced(exog) for exog in designs]
+    return [each if each is fit else checked(each, "a reduced model") for each in fits]

@@ -5,11 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+import pandas as pd
+
 from ..design import without_columns
 from ..fits.base import Fit
+from ..fits.plain import PlainFit
 from ..inputs.options import choice, flag
+from ..r2 import pseudo
 from ..r2.zhang import Convention, Explained
-from .base import FittedResults, checked, require_same_rows, unwrapped
+from .base import FittedResults, checked, reduced_fits, require_same_rows
 
 
 def read_convention(level: str, distance: str) -> Convention:
@@ -105,11 +109,90 @@ class R2Mixin(FittedResults):
         if reduced is None:
             other = self._without(terms)
         elif terms is None:
-            other = unwrapped(reduced, "reduced")._fit
-            require_same_rows(self._fit, other, "The full and the reduced model")
+            host = self._adopt(reduced, "reduced")
+            require_same_rows(self, host, "The full and the reduced model")
+            other = host._fit
         else:
             raise ValueError("Give terms or reduced, not both.")
         return Explained(self._fit, other, convention, adjusted).value
+
+    def partial_r2_table(
+        self,
+        adjusted: bool = False,
+        level: str = "group",
+        distance: str = "arc",
+        *,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """Return `partial_r2` for each term of the formula; a factor is one term.
+
+        Parameters
+        ----------
+        adjusted, level, distance
+            As in `zhang_r2`.
+        n_jobs : int, optional
+            Workers for the refits.
+
+        Returns
+        -------
+        DataFrame
+            ``partial_r2``, its ``mc_error``, and the term's number of columns, ``df``.
+
+        Notes
+        -----
+        For a main effect that is also in an interaction, the value depends on how the
+        other variable is coded.
+        """
+        convention, fit = read_convention(level, distance), self._fit
+        terms, rows = self._labels.terms, []
+        designs = [without_columns(fit.obs.exog, columns) for columns in terms.values()]
+        for reduced in reduced_fits(fit, designs, n_jobs):
+            share = Explained(fit, reduced, convention, flag(adjusted, "adjusted"))
+            df = convention.residual_df(reduced) - convention.residual_df(fit)
+            rows.append([share.value, share.mc_error, round(df)])
+        return pd.DataFrame(rows, list(terms), ["partial_r2", "mc_error", "df"])
+
+    def r2_table(self, level: str = "group", distance: str = "arc") -> pd.DataFrame:
+        """Return every R² measure that applies to this model.
+
+        Measures based on the likelihood are absent for quasi and REML fits, and
+        McFadden's and Nagelkerke's also for a continuous response.
+
+        Parameters
+        ----------
+        level, distance : str
+            As in `zhang_r2`, for Zhang's and Giorgi's measures.
+
+        Returns
+        -------
+        DataFrame
+            A row per measure, with columns ``value`` and ``mc_error``.
+        """
+        measures = self._measures(read_convention(level, distance))
+        return pd.DataFrame(measures, index=["value", "mc_error"]).T
+
+    def _giorgi(self, convention: Convention) -> pseudo.Measures:
+        shares = {
+            "zhang_r2": self._zhang(convention),
+            "glgm_r2": self._total(convention),
+            "partial_r2": Explained(self._fit, self._without(None), convention),
+        }
+        return {name: (share.value, share.mc_error) for name, share in shares.items()}
+
+    def _measures(self, convention: Convention) -> pseudo.Measures:
+        fit = self._fit
+        if isinstance(fit, PlainFit):
+            measures = {
+                "zhang_r2": (self._zhang(convention).value, 0.0),
+                "zhang_r2_adjusted": (
+                    self._zhang(convention, adjusted=True).value,
+                    0.0,
+                ),
+                **pseudo.from_fitted_values(fit),
+            }
+        else:
+            measures = self._giorgi(convention)
+        return {**measures, **pseudo.from_likelihood(fit)}
 
     def _zhang(self, convention: Convention, adjusted: bool = False) -> Explained:
         plain = self._fit.without_effects()

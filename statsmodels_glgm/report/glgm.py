@@ -8,12 +8,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
 
-from ..r2.zhang import Convention, Explained
+from ..r2.zhang import Convention
+from .blocks import diagnostic_blocks, level_note, r2_block
 from .layout import Content, Items
 
 _METHODS = {"mcml": "MCML", "laplace": "Laplace", "exact": "ML (closed form)"}
+_R2_TITLES = {
+    "zhang_r2": "R-squared, GLM (Zhang)",
+    "glgm_r2": "R-squared, GLGM (Giorgi)",
+    "partial_r2": "Partial R-squared, covariates",
+}
 
 
 def _number(value: float) -> str:
@@ -59,25 +64,6 @@ def _variance_block(results: Any, alpha: float) -> pd.DataFrame:
     )
 
 
-def r2_block(measures: dict[str, Explained]) -> pd.DataFrame:
-    block = pd.DataFrame(
-        [[f"{m.value:.4f}", f"{m.mc_error:.4f}"] for m in measures.values()],
-        index=list(measures),
-        columns=["value", "MC error"],
-    )
-    return block if any(m.mc_error for m in measures.values()) else block[["value"]]
-
-
-def level_note(fit: Any) -> list[str]:
-    is_grouped = not np.isin(fit.obs.y, (0, 1)).all()
-    if not (isinstance(fit.family, families.Binomial) and is_grouped):
-        return []
-    return [
-        "R-squared compares observed and fitted proportions, weighted by trials "
-        "(level='group'); level='trial' scores each 0/1 outcome."
-    ]
-
-
 def _notes(results: Any) -> list[str]:
     fit, table = results._fit, results.model._table
     notes = [str(check) for check in results._checks if not check.passed]
@@ -108,25 +94,25 @@ def describe(
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
+    diagnostics: bool,
 ) -> Content:
-    fit, labels = results._fit, results._labels
+    labels = results._labels
     p = len(labels.coefficients)
     if xname is not None and len(xname) not in (p, len(results.params)):
         raise ValueError(f"xname must name the {p} coefficients, not {len(xname)}.")
-    convention = Convention()
-    measures = {
-        "R-squared, GLM (Zhang)": results._zhang(convention),
-        "R-squared, GLGM (Giorgi)": results._total(convention),
-        "Partial R-squared, covariates": Explained(
-            fit, results._without(None), convention
-        ),
-    }
+    giorgi = results._giorgi(Convention())
+    blocks = [
+        _variance_block(results, alpha),
+        r2_block({title: giorgi[name] for name, title in _R2_TITLES.items()}),
+    ]
+    if diagnostics:
+        blocks += diagnostic_blocks(results._influence, labels.rows)
     columns = results.params, results.bse, results.tvalues, results.pvalues
     return Content(
         title or "Generalized Linear Geostatistical Model Results",
         *_header(results, yname),
         labels.coefficients if xname is None else list(xname)[:p],
         tuple(column[:p] for column in (*columns, results.conf_int(alpha))),
-        [_variance_block(results, alpha), r2_block(measures)],
+        blocks,
         _notes(results),
     )

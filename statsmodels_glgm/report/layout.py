@@ -38,7 +38,7 @@ def block_table(block: pd.DataFrame, width: int = WIDTH) -> SimpleTable:
     ]
     stub_width = width - sum(widths) - len(widths)
     stubs = [str(stub).ljust(stub_width) for stub in block.index]
-    look = {**fmt_params, "colwidths": [0, *widths]}
+    look = {**fmt_params, "colwidths": [0, *widths], "data_fmts": ["%s"]}
     return SimpleTable(cells.tolist(), list(block.columns), stubs, txt_fmt=look)
 
 

@@ -23,6 +23,42 @@ _LIKELIHOODS: dict[tuple[str, str], type[likelihoods.Likelihood]] = {
 }
 
 
+LINKS = {
+    "logit": families.links.Logit,
+    "probit": families.links.Probit,
+    "cloglog": families.links.CLogLog,
+    "loglog": families.links.LogLog,
+    "cauchy": families.links.Cauchy,
+    "log": families.links.Log,
+    "identity": families.links.Identity,
+    "sqrt": families.links.Sqrt,
+    "inverse_power": families.links.InversePower,
+    "inverse_squared": families.links.InverseSquared,
+}
+
+
+def link_name(link: families.links.Link) -> str:
+    name = type(link).__name__
+    if name == "Power":
+        return f"power({link.power:g})"
+    return next((key for key, kind in LINKS.items() if kind.__name__ == name), name)
+
+
+def usual_links(family: families.Family, has_effects: bool) -> list[str]:
+    if isinstance(family, families.Binomial):
+        return ["logit", "probit", "cloglog", "loglog"]
+    if has_effects:
+        raise ValueError(
+            f"A GLGM of the {type(family).__name__} family has only one link, so there "
+            "is nothing to compare. Try compare_links on the plain GLM."
+        )
+    if isinstance(family, families.InverseGaussian):
+        return ["inverse_squared", "inverse_power", "log", "identity"]
+    if isinstance(family, families.Gaussian | families.Gamma):
+        return ["identity", "log", "inverse_power"]
+    return ["log", "sqrt", "identity"]
+
+
 def own_family(family: Any) -> families.Family:
     """Return a private copy, since statsmodels stores the trials on the family."""
     if family is None:

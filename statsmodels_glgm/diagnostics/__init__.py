@@ -1,0 +1,1 @@
+"""Residuals, influence, tests and profiles, as functions of a fit."""

@@ -1,0 +1,148 @@
+"""Profile likelihood: the signed root of the likelihood ratio in one parameter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..errors import REFIT_FAILURES
+from ..fits.base import DiagnosableFit
+from ..fits.latent import LatentFit
+from ..fits.plain import PlainFit
+from ..inference.start import plan_search
+
+
+@dataclass
+class SignedRoot:
+    """``sign(value - estimate) * sqrt(2 * fall in log-likelihood)``, remembered.
+
+    Attributes
+    ----------
+    fall
+        Twice the fall, and whether the constrained fit converged.
+    step
+        About a standard error.
+    ends
+        Beyond these the likelihood has stopped changing.
+    precision
+        Of the root, which is coarse where the likelihood is simulated.
+    """
+
+    fall: Callable[[float], tuple[float, bool]]
+    estimate: float
+    step: float
+    ends: tuple[float, float] = (-np.inf, np.inf)
+    precision: float = 1e-6
+    points: dict[float, float] = field(default_factory=dict)
+    #: Whether a constrained fit failed, or beat the fit itself.
+    doubtful: bool = False
+
+    def __call__(self, value: float) -> float:
+        if value not in self.points:
+            try:
+                fall, converged = self.fall(value)
+            except REFIT_FAILURES:
+                fall, converged = np.inf, False
+            self.doubtful |= fall < -0.2 or (not converged and fall < 20)
+            root = np.sqrt(max(fall, 0.0)) if np.isfinite(fall) else np.inf
+            self.points[value] = float(np.copysign(root, value - self.estimate))
+        return self.points[value]
+
+    def limit(self, target: float) -> float:
+        """Where the root equals `target`; infinite if it never does."""
+        side, end = np.sign(target), self.ends[int(target > 0)]
+        room, goal = side * (end - self.estimate), abs(target)
+        near, near_root, far, far_root = 0.0, 0.0, np.inf, np.inf
+        distance, moved = goal * self.step, 0
+        for _ in range(60):
+            distance = min(distance, room)
+            root = abs(self(self.estimate + side * distance))
+            if abs(root - goal) <= self.precision:
+                return self.estimate + side * distance * goal / root
+            moved = max(moved, 0) + 1 if root < goal else min(moved, 0) - 1
+            if root < goal:
+                near, near_root = distance, root
+            else:
+                far, far_root = distance, root
+            if np.isinf(far):
+                if distance >= room or distance > 1e6 * self.step:
+                    return side * np.inf
+                distance *= min(1.1 * goal / max(root, 1e-9), 3.0)
+            elif far - near <= self.precision * self.step:
+                break
+            elif np.isinf(far_root) or abs(moved) >= 3:  # the secant has stalled
+                distance, moved = (near + far) / 2, 0
+            else:
+                distance = near + (far - near) * (goal - near_root) / (
+                    far_root - near_root
+                )
+        return self.estimate + side * distance
+
+    def trace(self, reach: float, per_side: int = 6) -> tuple[FloatArray, FloatArray]:
+        """Values and their roots, out to a root of `reach` on each side."""
+        values = [self.estimate]
+        for target, end in zip((-reach, reach), self.ends, strict=True):
+            stop = self.limit(target)
+            if np.isinf(stop):
+                stop = (
+                    end if np.isfinite(end) else self.estimate + 5 * target * self.step
+                )
+            values += list(np.linspace(self.estimate, stop, per_side + 1)[1:])
+        grid = np.unique(values)
+        return grid, np.array([0.0 if v == self.estimate else self(v) for v in grid])
+
+
+def _fall(full: DiagnosableFit, constrained: DiagnosableFit) -> tuple[float, bool]:
+    if isinstance(full, PlainFit) and isinstance(constrained, PlainFit):
+        return (
+            constrained.deviance - full.deviance
+        ) / full.scale, constrained.converged
+    assert full.likelihood and constrained.likelihood
+    fall = 2 * (full.likelihood.value - constrained.likelihood.value)
+    return fall, constrained.converged
+
+
+def _coefficient_fall(fit: DiagnosableFit, j: int, value: float) -> tuple[float, bool]:
+    obs = fit.obs
+    offset = obs.offset + value * obs.exog[:, j]
+    return _fall(
+        fit, fit.refit(replace(obs, exog=np.delete(obs.exog, j, 1), offset=offset))
+    )
+
+
+def _variance_fall(fit: LatentFit, name: str, log_value: float) -> tuple[float, bool]:
+    return _fall(fit, fit.holding({name: float(np.exp(log_value))}))
+
+
+def signed_root(fit: DiagnosableFit, position: int) -> SignedRoot:
+    """The profile of a coefficient, or of the log of a later parameter."""
+    precision = 1e-6
+    if isinstance(fit, LatentFit):
+        precision = 0.02 if fit.settings.method == "mcml" else 1e-4
+    if isinstance(fit, LatentFit) and position >= len(fit.coef):
+        box, name = (
+            plan_search(fit.problem).box,
+            fit.problem.names[position - len(fit.coef)],
+        )
+        error = np.sqrt(fit.covariance[position, position])
+        return SignedRoot(
+            partial(_variance_fall, fit, name),
+            fit.found.x[position],
+            min(error, 1.0) or 1.0,
+            (box.lower[position], box.upper[position]),
+            precision,
+        )
+    # Restricted likelihoods of different designs cannot be compared.
+    fit = fit.unrestricted()
+    step = np.sqrt(fit.coef_covariance[position, position])
+    if not step > 0:
+        raise ValueError(
+            "The design is collinear, so its coefficients have no profile. Remove "
+            "the redundant column."
+        )
+    fall = partial(_coefficient_fall, fit, position)
+    return SignedRoot(fall, fit.coef[position], step, precision=precision)

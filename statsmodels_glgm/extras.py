@@ -1,0 +1,17 @@
+"""Optional dependencies."""
+
+from __future__ import annotations
+
+import importlib
+from types import ModuleType
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}. Install it with: pip install {package}  (or, for "
+            f"all of this extra, pip install 'statsmodels-glgm[{extra}]')"
+        ) from error

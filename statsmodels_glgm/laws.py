@@ -1,0 +1,123 @@
+"""The distribution of a response given its mean, for statsmodels' families."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+from statsmodels.genmod import families
+
+from .arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class Law:
+    """`distribution` is that of ``y * multiplier``, which is a count if `discrete`."""
+
+    distribution: Any
+    multiplier: FloatArray | float = 1.0
+    discrete: bool = False
+
+    def admits(self, y: FloatArray) -> bool:
+        return not self.discrete or is_whole(y * self.multiplier)
+
+    def tails(self, y: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The probabilities of less than, exactly, and more than `y`."""
+        law, value = self.distribution, y * self.multiplier
+        if self.discrete:
+            value = np.round(value)
+            return law.cdf(value - 1), law.pmf(value), law.sf(value)
+        below = law.cdf(value)
+        atom = np.where(value == 0, below, 0.0) * isinstance(law, _CompoundPoisson)
+        return below - atom, atom, law.sf(value)
+
+    def log_density(self, y: FloatArray) -> FloatArray:
+        if self.discrete:
+            return self.distribution.logpmf(np.round(y * self.multiplier))
+        return self.distribution.logpdf(y)
+
+    def sample(self, rng: np.random.Generator) -> FloatArray:
+        return self.distribution.rvs(random_state=rng) / self.multiplier
+
+
+@dataclass(frozen=True)
+class _CompoundPoisson:
+    """A Poisson number of gamma amounts: Tweedie's law for powers from 1 to 2."""
+
+    rate: FloatArray
+    shape: float
+    scale: FloatArray
+
+    def _mixture(self, y: FloatArray, tail: Any) -> FloatArray:
+        reach = 9 * np.sqrt(self.rate) + 20
+        first = np.maximum(np.floor(self.rate - reach), 1)
+        total = np.zeros(np.broadcast(y, self.rate).shape)
+        for k in range(int(2 * reach.max())):
+            n = first + k
+            log_mass = special.xlogy(n, self.rate) - self.rate - special.gammaln(n + 1)
+            total += np.exp(log_mass) * tail(n * self.shape, y / self.scale)
+        return total
+
+    def cdf(self, y: FloatArray) -> FloatArray:
+        return np.exp(-self.rate) + self._mixture(y, special.gammainc)
+
+    def sf(self, y: FloatArray) -> FloatArray:
+        return self._mixture(y, special.gammaincc)
+
+    def rvs(self, random_state: np.random.Generator) -> FloatArray:
+        return random_state.gamma(
+            random_state.poisson(self.rate) * self.shape, self.scale
+        )
+
+
+def is_whole(values: FloatArray) -> bool:
+    return bool(np.all(np.abs(values - np.round(values)) <= 0.01))
+
+
+def is_discrete(family: families.Family) -> bool:
+    counts = families.Binomial | families.Poisson | families.NegativeBinomial
+    return isinstance(family, counts)
+
+
+def law_of(
+    family: families.Family, mu: FloatArray, scale: float, weights: FloatArray
+) -> Law | None:
+    """Return None where only a mean and a variance are defined, as in a quasi fit."""
+    if is_discrete(family):
+        return _count_law(family, mu, weights) if scale == 1 else None
+    dispersion = scale / weights
+    power = {
+        families.Gaussian: 0,
+        families.Gamma: 2,
+        families.InverseGaussian: 3,
+    }.get(type(family), getattr(family, "var_power", np.nan))
+    if power == 0:
+        return Law(stats.norm(mu, np.sqrt(dispersion)))
+    if power == 2:
+        return Law(stats.gamma(1 / dispersion, scale=mu * dispersion))
+    if power == 3:
+        return Law(stats.invgauss(mu * dispersion, scale=1 / dispersion))
+    if 1 < power < 2:
+        rate = mu ** (2 - power) / (dispersion * (2 - power))
+        amount = dispersion * (power - 1) * mu ** (power - 1)
+        return Law(_CompoundPoisson(rate, (2 - power) / (power - 1), amount))
+    return None
+
+
+def _count_law(
+    family: families.Family, mu: FloatArray, weights: FloatArray
+) -> Law | None:
+    """A row of weight w is read as the mean of w counts."""
+    if isinstance(family, families.Poisson):
+        return Law(stats.poisson(mu * weights), weights, discrete=True)
+    if isinstance(family, families.NegativeBinomial):
+        chance = 1 / (1 + family.alpha * mu)
+        return Law(stats.nbinom(weights / family.alpha, chance), weights, discrete=True)
+    if not is_whole(weights):
+        return None
+    trials = np.maximum(np.round(weights), 1).astype(np.int64)
+    # SciPy overflows on denormal probabilities.
+    law = stats.binom(trials, np.clip(mu, 1e-100, 1.0))
+    return Law(law, trials.astype(float), discrete=True)

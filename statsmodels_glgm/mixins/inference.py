@@ -1,0 +1,303 @@
+"""Tests of terms, intervals, and refits."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.genmod import families
+
+from ..arrays import FloatArray, IntArray
+from ..design import has_constant, without_columns
+from ..diagnostics import goodness
+from ..diagnostics.nesting import deviance_test, ratio_test
+from ..diagnostics.profile import SignedRoot, signed_root
+from ..fits.families import LINKS, link_name, usual_links
+from ..fits.latent import LatentFit
+from ..fits.plain import PlainFit
+from ..inputs import options
+from ..inputs.columns import aligned, preview, suggestion
+from ..inputs.labels import droppable
+from ..parallel import run_all
+from ..profile import Profile, warn_if_doubtful
+from ..r2.zhang import Explained
+from .base import DiagnosableResults, reduced_fits
+
+_RATIOS = {"logit": "odds ratio", "log": "rate ratio", "cloglog": "hazard ratio"}
+
+
+def _interval(root: SignedRoot, z: float) -> tuple[float, float, bool]:
+    return root.limit(-z), root.limit(z), root.doubtful
+
+
+class InferenceMixin(DiagnosableResults):
+    """Tests of terms, intervals, and refits."""
+
+    model: Any
+    params: FloatArray
+
+    def anova(
+        self, kind: str = "sequential", *, n_jobs: int | None = None
+    ) -> pd.DataFrame:
+        """Return the analysis of deviance, a row per term.
+
+        Parameters
+        ----------
+        kind : {"sequential", "drop"}, default "sequential"
+            Add the terms in the order written, main effects first; or drop each from
+            the full model. A term that is part of an interaction is not dropped.
+        n_jobs : int, optional
+            Workers for the refits.
+
+        Returns
+        -------
+        DataFrame
+            ``df``, the ``deviance`` that the term explains, ``chi2`` and ``pvalue``.
+            Where a GLM's dispersion is estimated, ``F`` replaces ``chi2``. With latent
+            effects the tests are likelihood ratios, by ML even after a REML fit.
+        """
+        kind = options.choice(kind, "kind", ("sequential", "drop"))
+        fit, terms = self._fit.unrestricted(), self._labels.terms
+        exog, columns = fit.obs.exog, list(terms.values())
+        if kind == "drop":
+            names = droppable(list(terms))
+            designs = [without_columns(exog, terms[name]) for name in names]
+        else:
+            names = list(terms)
+            designs = [
+                without_columns(exog, np.concatenate(columns[k:]))
+                for k in range(len(names))
+            ]
+        smaller = reduced_fits(fit, designs, n_jobs)
+        larger = (
+            [fit] * len(names) if kind == "drop" else [*smaller[1:], fit][: len(names)]
+        )
+        rows = []
+        for small, large in zip(smaller, larger, strict=True):
+            if (
+                isinstance(fit, PlainFit)
+                and isinstance(small, PlainFit)
+                and isinstance(large, PlainFit)
+            ):
+                test = deviance_test(small, large, fit)
+            else:
+                test = ratio_test(small, large)
+            rows.append(
+                [test.df, test.drop, test.statistic, test.pvalue, test.mc_error]
+            )
+        statistic = "F" if isinstance(fit, PlainFit) and fit.estimates_scale else "chi2"
+        table = pd.DataFrame(
+            rows, names, ["df", "deviance", statistic, "pvalue", "mc_error"]
+        )
+        return table if table["mc_error"].any() else table.drop(columns="mc_error")
+
+    def _position(self, name: str) -> tuple[int, bool]:
+        """Where a parameter is in `params`, and whether it was named without log_."""
+        names = [str(each) for each in self.model.data.param_names]
+        logs = names[len(self._labels.coefficients) :]
+        if name not in names and f"log_{name}" in logs:
+            return names.index(f"log_{name}"), True
+        if name in names:
+            return names.index(name), False
+        if len(columns := self._labels.find(name)) == 1:
+            return int(columns[0]), False
+        raise ValueError(
+            f"{name!r} is not an estimated parameter; those are {preview(names, 20)}."
+            + suggestion(name, names)
+        )
+
+    def profile(self, name: str) -> Profile:
+        """Return the profile likelihood of one parameter.
+
+        The model is refitted, by its own method, with the parameter held at other
+        values. After a REML fit, coefficients are profiled by ML.
+
+        Parameters
+        ----------
+        name : str
+            A name in ``params``. A variance parameter may be named without ``log_``,
+            and is then reported on its natural scale.
+
+        Returns
+        -------
+        Profile
+            With ``conf_int()``, ``summary_frame()`` and ``plot()``.
+        """
+        position, natural = self._position(name)
+        return Profile(name, signed_root(self._fit, position), natural)
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *args: Any,
+        method: str = "wald",
+        n_jobs: int | None = None,
+        **kwargs: Any,
+    ) -> FloatArray:
+        """Return confidence intervals for `params`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level.
+        method : {"wald", "profile"}, default "wald"
+            "profile" inverts the likelihood ratio, with normal cut-offs. It is slower,
+            and better for variance parameters. A limit that the likelihood never
+            reaches is infinite.
+        n_jobs : int, optional
+            Workers for the profiles.
+
+        Returns
+        -------
+        array_like
+            The lower and upper limit of each parameter.
+        """
+        if options.choice(method, "method", ("wald", "profile")) == "wald":
+            return super().conf_int(alpha, *args, **kwargs)  # type: ignore[misc]
+        if args or kwargs:
+            raise TypeError("method='profile' takes alpha alone; see profile(name).")
+        return self._profile_limits(len(self.params), alpha, n_jobs)
+
+    def _profile_limits(
+        self, count: int, alpha: float, n_jobs: int | None
+    ) -> FloatArray:
+        work = partial(_interval, z=stats.norm.isf(options.probability(alpha) / 2))
+        roots = [signed_root(self._fit, position) for position in range(count)]
+        found = run_all(work, roots, n_jobs, "profiling")
+        for name, (_, _, doubtful) in zip(
+            self.model.data.param_names, found, strict=False
+        ):
+            warn_if_doubtful(name, doubtful)
+        return np.array(found)[:, :2]
+
+    def exp_params(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
+        """Return the exponentials of the coefficients, with intervals.
+
+        These are odds ratios under the logit link, rate or risk ratios under the log
+        link, and hazard ratios under cloglog. With latent effects they compare rows
+        whose effects are equal. The intercept's row is the baseline, not a ratio.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level.
+        method : {"wald", "profile"}, default "wald"
+            As in `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower`` and ``upper``.
+        """
+        link, names = link_name(self._fit.family.link), self._labels.coefficients
+        if link not in _RATIOS:
+            raise ValueError(
+                f"Under the {link} link an exponentiated coefficient is not a ratio of "
+                "anything. Use params and conf_int, or the logit or log link."
+            )
+        if options.choice(method, "method", ("wald", "profile")) == "wald":
+            limits = np.asarray(self.conf_int(options.probability(alpha)))[: len(names)]
+        else:
+            limits = self._profile_limits(len(names), alpha, None)
+        with np.errstate(over="ignore"):
+            values = np.exp(np.column_stack([self._fit.coef, limits]))
+        kind = _RATIOS[link]
+        if link == "log" and not isinstance(
+            self._fit.family, families.Poisson | families.NegativeBinomial
+        ):
+            kind = "ratio of means"
+        return pd.DataFrame(
+            values, names, pd.Index(["estimate", "lower", "upper"], name=kind)
+        )
+
+    def compare_links(
+        self, links: Sequence[Any] | None = None, *, n_jobs: int | None = None
+    ) -> pd.DataFrame:
+        """Refit the model under several links, and rank them.
+
+        Parameters
+        ----------
+        links : list of str or statsmodels links, optional
+            By default the usual ones for the family.
+        n_jobs : int, optional
+            Workers for the refits.
+
+        Returns
+        -------
+        DataFrame
+            A row per link, best first: ``deviance``, ``llf``, ``aic`` (neither for a
+            quasi fit), the R² of the whole model, and ``converged``.
+        """
+        fit = self._fit
+        has_effects, offset = isinstance(fit, LatentFit), fit.obs.offset
+        if np.ptp(offset) > 0 or (offset.any() and not has_constant(fit.obs.exog)):
+            raise ValueError(
+                "An offset or exposure is on the scale of the link, so it would mean "
+                "something else under another. Compare links without it."
+            )
+        chosen = usual_links(fit.family, has_effects) if links is None else links
+        candidates = []
+        for link in [chosen] if isinstance(chosen, str) else chosen:
+            family = copy.copy(fit.family)
+            family.link = (
+                LINKS[options.choice(link, "links", LINKS)]()
+                if isinstance(link, str)
+                else link
+            )
+            candidates.append(family)
+        rows = {}
+        for refit in run_all(fit.with_family, candidates, n_jobs, "refitting"):
+            row: dict[str, Any] = {}
+            with np.errstate(all="ignore"):
+                row["deviance"] = goodness.statistics(refit)[0]
+                if likelihood := refit.likelihood:
+                    row["llf"] = likelihood.value
+                    row["aic"] = 2 * (likelihood.n_params - likelihood.value)
+                r2 = Explained(refit, fit.null()).value
+            row["glgm_r2" if has_effects else "zhang_r2"] = r2
+            if not refit.converged:
+                row = dict.fromkeys(row, np.nan)
+            rows[link_name(refit.family.link)] = {**row, "converged": refit.converged}
+        table = pd.DataFrame.from_dict(rows, orient="index")
+        # With latent effects the deviance rewards overfitting; the likelihood does not.
+        return table.sort_values("aic" if has_effects else "deviance")
+
+    def drop(self, rows: Any) -> Any:
+        """Refit the model without some rows: the same as giving them no weight.
+
+        Parameters
+        ----------
+        rows : label, list of labels, or boolean mask
+            Labels of the data's index, as shown by `diagnostics`; not positions.
+
+        Returns
+        -------
+        results
+            Of the same kind as these, which are left as they are.
+        """
+        index = self._labels.rows
+        labels = (
+            list(rows)
+            if pd.api.types.is_list_like(rows) and not isinstance(rows, tuple)
+            else [rows]
+        )
+        if labels and all(isinstance(label, bool | np.bool_) for label in labels):
+            unwanted = aligned(rows, index, "rows").to_numpy(dtype=bool)[:, 0]
+        else:
+            if unknown := [label for label in labels if label not in index]:
+                raise ValueError(
+                    f"rows holds {preview(unknown)}, not among the labels of the fitted "
+                    f"rows, which begin {preview(index[:3])}."
+                )
+            unwanted = index.isin(labels)
+        if unwanted.all():
+            raise ValueError("rows names every row, which leaves nothing to fit.")
+        return self._refit_rows(np.flatnonzero(~unwanted))
+
+    def _refit_rows(self, kept: IntArray) -> Any:
+        raise NotImplementedError

@@ -1,0 +1,270 @@
+"""Plots for checking a model. Each takes ``ax=`` and returns the figure."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+
+from ..arrays import FloatArray, distinct_rows
+from ..diagnostics import goodness
+from ..fits.families import link_name
+from ..fits.latent import LatentFit
+from ..inputs import options
+from ..inputs.covariates import Covariate, find_coordinates, varying_design
+from ..plots import maps
+from ..plots import residuals as draw
+from ..plots.canvas import GUIDE, axes, label, name_categories
+from .diagnostics import DiagnosticsMixin
+
+_RESIDUALS = {
+    "std_deviance": "standardised deviance residual",
+    "std_pearson": "standardised Pearson residual",
+    "resid_quantile": "quantile residual",
+    "resid_deviance": "deviance residual",
+    "resid_pearson": "Pearson residual",
+    "resid_response": "raw residual",
+    "resid_working": "working residual",
+    "resid_deletion": "deletion residual",
+}
+
+
+class PlotsMixin(DiagnosticsMixin):
+    """Plots for checking a model."""
+
+    def _residual(self, kind: str | None) -> tuple[FloatArray, str]:
+        if kind is None:
+            misleading = isinstance(self._fit, LatentFit) or goodness.is_binary(
+                self._fit
+            )
+            kind = "resid_quantile" if misleading else "std_deviance"
+        kind = f"resid_{kind}" if f"resid_{kind}" in _RESIDUALS else kind
+        kind = options.choice(kind, "kind", _RESIDUALS)
+        values = self.diagnostics()[kind].to_numpy()
+        return np.where(self._fit.obs.total_weights > 0, values, np.nan), _RESIDUALS[
+            kind
+        ]
+
+    def plot_diagnostics(self, ax: Any = None) -> Any:
+        """Plot residuals against the fit, a normal Q-Q, leverage and Cook's distance.
+
+        The fit is on its variance-stabilised scale. With latent effects it is the
+        prediction from the other rows, since a row's own posterior mean leans toward
+        it. Dashed lines mark the limits of the flags in `diagnostics`.
+
+        Parameters
+        ----------
+        ax : array of four Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        fit, influence, names = self._fit, self._influence, self._labels.rows
+        panels = axes(ax, 2, 2, panel=(5, 3.7))
+        residual, kind = self._residual(None)
+        mu, title = fit.mu, "Residuals against the fit"
+        if isinstance(fit, LatentFit):
+            mu = fit.inverse_link(influence.model.eta - influence.eta_change)
+            title += " without the row"
+        position, scale = draw.stabilised(fit.family, mu)
+        draw.residual_scatter(panels[0], position, residual, names, smooth=True)
+        label(panels[0], scale, kind, title)
+        known = np.isfinite(residual)
+        draw.normal_quantiles(panels[1], residual[known], names[known])
+        label(panels[1], "normal quantile", kind, "Normal Q-Q")
+        draw.by_row(
+            panels[2], influence.single_leverage, influence.leverage_limit, names
+        )
+        label(panels[2], "row position", "leverage", "Leverage")
+        draw.by_row(panels[3], influence.cooks_distance, 1.0, names)
+        label(
+            panels[3],
+            "row position",
+            "Cook's distance",
+            "Influence on the coefficients",
+        )
+        return panels[0].figure
+
+    def plot_residuals(
+        self, against: Any = None, kind: str | None = None, ax: Any = None
+    ) -> Any:
+        """Plot residuals against the row's position, or against a covariate.
+
+        Parameters
+        ----------
+        against : str or array_like, optional
+            A column of the data, in the model or not, or a value for each row.
+        kind : str, optional
+            A residual column of `diagnostics`. By default "std_deviance", or
+            "resid_quantile" for 0/1 data and models with latent effects.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        residual, name = self._residual(kind)
+        covariate = Covariate("row position", np.arange(len(residual), dtype=float))
+        if against is not None:
+            covariate = self._covariate(against)
+        (ax,) = axes(ax)
+        smooth = against is not None and covariate.categories is None
+        name_categories(ax, covariate.categories)
+        draw.residual_scatter(ax, covariate.values, residual, self._labels.rows, smooth)
+        label(ax, covariate.name, name)
+        return ax.figure
+
+    def plot_binned_residuals(
+        self, against: Any = None, bins: int | None = None, ax: Any = None
+    ) -> Any:
+        """Plot `grouped_residuals`, whose arguments it takes, with their 95% range.
+
+        Returns
+        -------
+        Figure
+        """
+        covariate = self._covariate(against)
+        found = self._bins(covariate, bins)
+        (ax,) = axes(ax)
+        label(ax, covariate.name, "observed less fitted")
+        draw.binned_residuals(
+            ax, found.position, found.observed - found.fitted, found.std_err
+        )
+        name_categories(ax, covariate.categories)
+        return ax.figure
+
+    def plot_empirical_logits(
+        self, against: Any = None, bins: int | None = None, ax: Any = None
+    ) -> Any:
+        """Plot ``log((successes + 0.5) / (failures + 0.5))`` against a covariate.
+
+        Parameters
+        ----------
+        against : str or array_like, optional
+            A column of the data or a value for each row; by default the fitted logit.
+        bins : int, optional
+            Pool the rows into this many groups. 0/1 data is always pooled.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        fit, logit = self._fit, families.links.Logit()
+        if not isinstance(fit.family, families.Binomial):
+            raise ValueError("Empirical logits need a binomial model. Use plot_fit.")
+        covariate = Covariate("fitted logit", logit(fit.mu))
+        if against is not None:
+            covariate = self._covariate(against)
+        x, y, trials = covariate.values, fit.obs.y, fit.obs.total_weights
+        if bins is not None or goodness.is_binary(fit):
+            found = self._bins(covariate, bins)
+            x, y = found.position, found.observed
+            trials = np.bincount(found.group + 1, trials)[1:].astype(float)
+        (ax,) = axes(ax)
+        draw.weighted_points(ax, x, logit((y * trials + 0.5) / (trials + 1)), trials)
+        if against is None:
+            ax.axline((np.nanmean(x),) * 2, slope=1, **GUIDE)
+        name_categories(ax, covariate.categories)
+        label(ax, covariate.name, "empirical logit")
+        return ax.figure
+
+    def _observed(self) -> tuple[FloatArray, float, str]:
+        """The response as it is best compared, the offset that matches, and its name."""
+        fit, name = self._fit, self._labels.response
+        if isinstance(fit.family, families.Binomial):
+            name = "proportion " + name.partition(" + ")[0]
+        if link_name(fit.family.link) == "log" and np.ptp(fit.obs.offset) > 0:
+            return (
+                fit.obs.y * np.exp(-fit.obs.offset),
+                0.0,
+                f"{name} per unit of exposure",
+            )
+        return fit.obs.y, float(fit.obs.offset.mean()), name
+
+    def plot_fit(self, term: str, ax: Any = None) -> Any:
+        """Plot the fitted mean against one covariate, over the observed values.
+
+        Other covariates are held at their median or commonest category, and latent
+        effects at zero.
+
+        Parameters
+        ----------
+        term : str
+            A variable of the formula, or a term in one variable. All of the terms in
+            that variable move with it.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        fit = self._fit
+        covariate, grid, design = varying_design(term, self._labels, fit.obs.exog)
+        observed, offset, name = self._observed()
+        variance = np.einsum("ij,jk,ik->i", design, fit.coef_covariance, design)
+        spread = np.outer([-1.96, 0, 1.96], np.sqrt(np.maximum(variance, 0)))
+        (ax,) = axes(ax)
+        label(ax, covariate.name, name)
+        draw.weighted_points(ax, covariate.values, observed, fit.obs.total_weights)
+        with np.errstate(all="ignore"):
+            curves = fit.inverse_link(offset + design @ fit.coef + spread)
+        draw.fitted_curve(ax, grid, curves, joined=covariate.categories is None)
+        name_categories(ax, covariate.categories)
+        return ax.figure
+
+    def _map(
+        self, values: FloatArray, title: str, signed: bool, coords: Any, ax: Any
+    ) -> Any:
+        where = find_coordinates(coords, None, self._labels)
+        is_lonlat, weights = where.metric == "lonlat", self._fit.obs.total_weights
+        xy = maps.planar(where.values, is_lonlat)
+        shown = np.isfinite(values) & np.isfinite(xy).all(axis=1) & (weights > 0)
+        first, site = distinct_rows(xy[shown])
+        if signed:
+            pooled = np.bincount(site, values[shown]) / np.sqrt(np.bincount(site))
+        else:
+            pooled = np.bincount(site, (weights * values)[shown]) / np.bincount(
+                site, weights[shown]
+            )
+        (ax,) = axes(ax, panel=(6.4, 5))
+        maps.site_map(ax, xy[shown][first], pooled, title, signed)
+        maps.frame_map(ax, xy, where.axis_names, is_lonlat)
+        return ax.figure
+
+    def plot_residual_map(
+        self, coords: Any = None, kind: str | None = None, ax: Any = None
+    ) -> Any:
+        """Map the residuals: at each location, their sum over the root of their number.
+
+        Parameters
+        ----------
+        coords : list of str or array_like, optional
+            Needed for a model that has none of its own.
+        kind : str, optional
+            As in `plot_residuals`.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        return self._map(*self._residual(kind), True, coords, ax)
+
+    def plot_observed_map(self, coords: Any = None, ax: Any = None) -> Any:
+        """Map the observed values, sized by quintile: Figure 1 of Giorgi (2018).
+
+        Parameters
+        ----------
+        coords : list of str or array_like, optional
+            Needed for a model that has none of its own.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        observed, _, name = self._observed()
+        return self._map(observed, name, False, coords, ax)

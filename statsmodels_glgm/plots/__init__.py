@@ -1,0 +1,1 @@
+"""Figures, drawn from arrays. matplotlib is imported only when one is made."""

@@ -1,0 +1,53 @@
+"""The parts of a summary that every kind of model shares."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from ..diagnostics import goodness, residuals
+from ..diagnostics.influence import Influence
+from ..fits.base import Fit
+from ..r2.pseudo import Measures
+
+
+def r2_block(measures: Measures) -> pd.DataFrame:
+    block = pd.DataFrame(measures, index=["value", "MC error"]).T
+    shown = block if block["MC error"].any() else block[["value"]]
+    return shown.map("{:.4f}".format)
+
+
+def level_note(fit: Fit) -> list[str]:
+    is_grouped = not np.isin(fit.obs.y, (0, 1)).all()
+    if not (isinstance(fit.family, families.Binomial) and is_grouped):
+        return []
+    return [
+        "R-squared compares observed and fitted proportions, weighted by trials "
+        "(level='group'); level='trial' scores each 0/1 outcome."
+    ]
+
+
+def diagnostic_blocks(influence: Influence, rows: pd.Index) -> list[pd.DataFrame]:
+    fit = influence.fit
+    residual = residuals.deviance(fit, fit.mu)
+    quartiles = np.quantile(residual[fit.obs.total_weights > 0], np.linspace(0, 1, 5))
+    spread = pd.DataFrame(
+        [quartiles], ["Deviance residuals"], ["min", "25%", "median", "75%", "max"]
+    )
+    df = influence.df_resid
+    dispersion = pd.DataFrame(
+        [[*(np.array(goodness.statistics(fit)) / df if df > 0 else [np.nan] * 2), df]],
+        ["Dispersion"],
+        ["deviance", "Pearson", "df"],
+    )
+    cooks = influence.cooks_distance
+    # NaN marks a row that alone determines a coefficient: none is more influential.
+    top = np.argsort(-np.nan_to_num(cooks, nan=np.inf), kind="stable")[:3]
+    columns = cooks, influence.leverage, influence.standardised(residual)
+    influential = pd.DataFrame(
+        np.column_stack(columns)[top],
+        [f"Most influential row: {label}" for label in rows[top]],
+        ["Cook's d", "leverage", "std resid"],
+    )
+    return [block.map("{:.4g}".format) for block in (spread, dispersion, influential)]

@@ -1,0 +1,30 @@
+"""A DataFrame that shows its caveats."""
+
+from __future__ import annotations
+
+import html
+
+import pandas as pd
+
+from .markup import wrap
+
+
+class NotedFrame(pd.DataFrame):
+    """Prints ``attrs["notes"]`` beneath itself. What is derived from it is plain."""
+
+    @property
+    def notes(self) -> list[str]:
+        return self.attrs.get("notes", [])
+
+    def __repr__(self) -> str:
+        return "\n".join([self.to_string(), *wrap(self.notes)])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return self.to_html() + notes
+
+
+def with_notes(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    noted = NotedFrame(table)
+    noted.attrs["notes"] = notes
+    return noted
