@@ -11,7 +11,9 @@ from .covariance import Covariance, Exponential, Matern, Spherical, SquaredExpon
 from .extension import extend
 from .glm import GLM
 from .model import GLGM
+from .raster import make_grid
 from .results import GLGMResults
+from .simulation import simulate
 from .spatial_check import variogram
 
 __version__ = "0.1.0"
@@ -31,5 +33,7 @@ __all__ = [
     "compare",
     "extend",
     "glgm",
+    "make_grid",
+    "simulate",
     "variogram",
 ]

@@ -77,9 +77,20 @@ class Points:
 
     def take(self, rows: Rows) -> Points:
         return Points(
-            len(np.arange(self.size)[rows]),
+            len(
+                range(self.size)[rows]
+                if isinstance(rows, slice)
+                else np.arange(self.size)[rows]
+            ),
             None if self.coords is None else self.coords[rows],
             {name: codes[rows] for name, codes in self.levels.items()},
+        )
+
+    def distinct(self) -> tuple[IntArray, IntArray]:
+        """One position for each distinct point, and each point's rank among them."""
+        coords = [] if self.coords is None else [self.coords]
+        return distinct_rows(
+            np.column_stack([np.zeros(self.size), *coords, *self.levels.values()])
         )
 
 

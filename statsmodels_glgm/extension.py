@@ -31,6 +31,7 @@ from .mixins.base import FittedResults
 from .mixins.inference import InferenceMixin
 from .mixins.plots import PlotsMixin
 from .mixins.r2 import R2Mixin
+from .mixins.resampling import ResamplingMixin
 from .notices import warn
 from .report import stock as report
 from .report.markup import Summary
@@ -42,7 +43,7 @@ def pearson_scale(model: glm.GLM, mu: FloatArray) -> float:
     return float(np.sum(squares / model.family.variance(mu)) / model.df_resid)
 
 
-class _Extended(R2Mixin, InferenceMixin, PlotsMixin):
+class _Extended(R2Mixin, InferenceMixin, PlotsMixin, ResamplingMixin):
     """What the results of every extended GLM-like model share."""
 
     _dispersion: float | str

@@ -66,6 +66,12 @@ class _CompoundPoisson:
     def sf(self, y: FloatArray) -> FloatArray:
         return self._mixture(y, special.gammaincc)
 
+    def logpdf(self, y: FloatArray) -> FloatArray:
+        density = (
+            self._mixture(y, lambda shape, x: stats.gamma.pdf(x, shape)) / self.scale
+        )
+        return np.where(y == 0, -self.rate, np.log(density))
+
     def rvs(self, random_state: np.random.Generator) -> FloatArray:
         return random_state.gamma(
             random_state.poisson(self.rate) * self.shape, self.scale

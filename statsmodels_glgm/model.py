@@ -61,7 +61,7 @@ class _PerfectSeparation(PerfectSeparationError, ValueError):
         "fit_regularized": "Use fit.",
         "fit_constrained expandparams reduceparams": "Hold variance parameters with "
         "fixed=, and coefficients with offset=.",
-        "get_distribution predict": "Use the results' fittedvalues.",
+        "get_distribution predict": "Use the results' predict and get_prediction.",
     }
 )
 class GLGM(GLM, GenericLikelihoodModel):

@@ -13,7 +13,7 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
-from .arrays import FloatArray, IntArray, Points, blocks
+from .arrays import FloatArray, IntArray, Points
 from .extension import with_mixins
 from .fits.families import own_family
 from .fits.latent import LatentFit
@@ -26,7 +26,9 @@ from .latent.structure import FIELD
 from .mixins.base import FittedResults
 from .mixins.inference import InferenceMixin
 from .mixins.plots import PlotsMixin
+from .mixins.prediction import PredictionMixin
 from .mixins.r2 import R2Mixin
+from .mixins.resampling import ResamplingMixin
 from .plots.canvas import GUIDE, POINTS, axes, label
 from .refusals import refusing
 from .report import glgm as report
@@ -38,9 +40,9 @@ from .report.markup import Summary, Summary2
     {
         "score_test": "Use wald_test, anova or smg.compare.",
         "llf_scaled": "Use llf, or model.loglike at other parameters.",
-        "bootstrap": "Resampling rows would break their dependence. Use bse.",
-        "get_margeff get_nlfun": "Use t_test on the coefficients.",
-        "get_distribution predict get_prediction": "Use fittedvalues.",
+        "bootstrap": "Resampling rows would break their dependence. Use bootstrap_r2.",
+        "get_margeff get_nlfun": "Use exp_params, or the difference of two calls of predict.",
+        "get_distribution": "Use get_prediction, or simulate.",
         "plot_added_variable plot_partial_residuals plot_ceres_residuals": "Use "
         "plot_residuals or plot_fit.",
     },
@@ -51,7 +53,13 @@ from .report.markup import Summary, Summary2
     },
 )
 class GLGMResults(
-    R2Mixin, InferenceMixin, PlotsMixin, GLMResults, GenericLikelihoodModelResults
+    R2Mixin,
+    InferenceMixin,
+    PlotsMixin,
+    PredictionMixin,
+    ResamplingMixin,
+    GLMResults,
+    GenericLikelihoodModelResults,
 ):
     """The results of `GLGM.fit`.
 
@@ -191,11 +199,10 @@ class GLGMResults(
         """
         effects, posterior = {}, self._fit.evaluation.posterior
         for name, (points, index) in self._effect_points().items():
-            moments = np.empty((points.size, 2))
-            for rows in blocks(points.size, 1, cells=2048):
-                marginals = posterior.marginals(points.take(rows))
-                moments[rows] = np.column_stack([marginals.mean, marginals.sd])
-            effects[name] = pd.DataFrame(moments, index, ["estimate", "std_err"])
+            found = posterior.marginals(points)
+            effects[name] = pd.DataFrame(
+                {"estimate": found.mean, "std_err": found.sd}, index
+            )
         return effects
 
     def sample_field(

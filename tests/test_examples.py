@@ -27,3 +27,10 @@ def test_liberia():
 def test_liberia_says_where_the_data_is():
     done = run("liberia.py")
     assert done.returncode and "RiskMap" in done.stderr
+
+
+def test_tanzania(tmp_path):
+    figure = tmp_path / "maps.png"
+    done = run("tanzania.py", data_path("tanzania"), data_path("tanzania_grid"), figure)
+    assert done.returncode == 0, done.stderr
+    assert figure.stat().st_size > 50_000 and "of the population" in done.stdout

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import FloatArray
 from ..errors import REFIT_FAILURES
 from ..fits.base import DiagnosableFit, WorkingModel
-from ..inference.marginals import NormalMarginals
+from ..inference.marginals import Marginals
 from ..parallel import run_all
 from . import residuals
 
@@ -85,7 +85,7 @@ class Influence:
         """The response less its posterior mean given the other rows."""
         variance = self.model.latent_variance
         variance = variance / np.maximum(1 - self.model.weights * variance, 1e-12)
-        others = NormalMarginals(self.model.eta - self.eta_change, np.sqrt(variance))
+        others = Marginals(self.model.eta - self.eta_change, np.sqrt(variance))
         with np.errstate(invalid="ignore"):
             return self.fit.obs.y - others.expect(self.fit.inverse_link)
 

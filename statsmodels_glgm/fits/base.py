@@ -12,12 +12,12 @@ from typing import Any, Self
 import numpy as np
 from statsmodels.genmod import families
 
-from ..arrays import FloatArray, IntArray, Observations
+from ..arrays import FloatArray, IntArray, Observations, along_rows
 from ..inference.marginals import Marginals
 from ..laws import Law, law_of
 
-#: Takes row numbers and values of their means, a row of values each.
-Loss = Callable[[IntArray, FloatArray], FloatArray]
+#: Takes a block of rows and values of their means, a row of values each.
+Loss = Callable[[slice, FloatArray], FloatArray]
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Fit(ABC):
 
     def expected_total(self, loss: Loss) -> float:
         """The sum of a loss over the rows, averaged over any latent effects."""
-        return float(loss(np.arange(len(self.obs)), self.mu[:, None]).sum())
+        return float(loss(slice(None), self.mu[:, None]).sum())
 
     def total_noise(self, loss: Loss) -> Noise | None:
         """The Monte Carlo error of `expected_total`, if it has any."""
@@ -179,16 +179,18 @@ class DiagnosableFit(Fit):
         with np.errstate(over="ignore"):
             return self.family.link.inverse(eta)
 
-    def law(self, mu: FloatArray, rows: IntArray | slice = slice(None)) -> Law | None:
-        """The distribution of the response of `rows`, with means along the first axis."""
+    @property
+    def law_weights(self) -> FloatArray:
+        """Each row's trials, or for other families its prior weight."""
         obs = self.obs
         weights = (
             obs.trials if isinstance(self.family, families.Binomial) else obs.weights
         )
-        weights = np.where(weights > 0, weights, 1.0)[rows]
-        return law_of(
-            self.family, mu, self.scale, weights.reshape(-1, *[1] * (mu.ndim - 1))
-        )
+        return np.where(weights > 0, weights, 1.0)
+
+    def law(self, mu: FloatArray) -> Law | None:
+        """The distribution of each row's response, given means along the first axis."""
+        return law_of(self.family, mu, self.scale, along_rows(self.law_weights, mu))
 
     def simulate(
         self, rng: np.random.Generator, size: int, conditional: bool = False

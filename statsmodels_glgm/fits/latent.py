@@ -140,7 +140,7 @@ class LatentFit(DiagnosableFit):
         points = fit.problem.structure.with_nugget(spec.points.take(rows))
         effects = fit.evaluation.posterior.marginals(points)
         eta = self.obs.offset[rows] + self.obs.exog[rows] @ fit.coef
-        return fit, replace(effects, mean=effects.mean + eta)
+        return fit, effects.shifted(eta)
 
     def draw_effects(
         self, rng: np.random.Generator, size: int, conditional: bool
@@ -180,7 +180,9 @@ class LatentFit(DiagnosableFit):
         self, loss: Loss, evaluation: Evaluation, posterior: Posterior | None = None
     ) -> float:
         mean = self.inverse_link
-        by_row = evaluation.expect(lambda rows, eta: loss(rows, mean(eta)), posterior)
+        by_row = evaluation.of_rows(posterior).expect_by_row(
+            lambda i, eta: loss(i, mean(eta))
+        )
         return float(by_row.sum())
 
     def expected_total(self, loss: Loss) -> float:

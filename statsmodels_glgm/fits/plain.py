@@ -13,7 +13,7 @@ from statsmodels.genmod import families
 from ..arrays import FloatArray, IntArray, Observations
 from ..design import independent_columns, orthonormal_basis
 from ..errors import UnidentifiedError
-from ..inference.marginals import NormalMarginals
+from ..inference.marginals import Marginals
 from ..laws import is_discrete
 from ..likelihoods import BinomialLogit
 from .base import DiagnosableFit, Likelihood, WorkingModel
@@ -132,11 +132,9 @@ class PlainFit(DiagnosableFit):
     ) -> FloatArray:
         return np.zeros((len(self.obs), size))
 
-    def held_out(
-        self, rows: IntArray, hold_variances: bool
-    ) -> tuple[Self, NormalMarginals]:
+    def held_out(self, rows: IntArray, hold_variances: bool) -> tuple[Self, Marginals]:
         fit = self.refit(self.obs.take(np.delete(np.arange(len(self.obs)), rows)))
         if fit.rank < self.rank:
             raise UnidentifiedError
         eta = self.obs.offset[rows] + self.obs.exog[rows] @ fit.coef
-        return fit, NormalMarginals(eta, np.zeros(len(rows)))
+        return fit, Marginals(eta, np.zeros(len(rows)))

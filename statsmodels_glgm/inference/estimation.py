@@ -30,6 +30,8 @@ class Stream(IntEnum):
     LIKELIHOOD = 2
     SAMPLE = 3
     RESIDUALS = 4
+    SIMULATE = 5
+    FOLDS = 6
 
 
 @dataclass(frozen=True)

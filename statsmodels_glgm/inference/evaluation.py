@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, blocks
+from ..arrays import FloatArray
 from . import evidence, gaussian, laplace, mcml
 from .approximation import Approximation
 from .estimation import Settings, Stream
+from .marginals import Marginals
 from .mc_likelihood import MonteCarloSurface
 from .optimize import Box, Expansion
 from .posterior import GaussianPosterior, Posterior, SampledPosterior
 from .problem import Problem, Tick, silent
-from .sampler import Draws
-
-#: Takes row numbers and values of their linear predictors, a row of values each.
-RowFunction = Callable[[IntArray, FloatArray], FloatArray]
+from .sampler import ITERATIONS, Draws
 
 
 @dataclass(frozen=True)
@@ -60,14 +57,16 @@ class Evaluation:
     @cached_property
     def draws(self) -> Draws:
         rng = self.settings.rng(Stream.POSTERIOR)
-        return mcml.sampler_at(self.problem, self.x, rng).run_until_mixed()
+        # Whoever asks for closer estimates gets a closer posterior too.
+        effort = np.clip((Settings.mc_tol / self.settings.mc_tol) ** 2, 1, 8)
+        sampler = mcml.sampler_at(self.problem, self.x, rng)
+        return sampler.run_until_mixed(int(effort * ITERATIONS))
 
     @cached_property
     def posterior(self) -> Posterior:
         if self.settings.method != "mcml":
             return GaussianPosterior(self.mode)
-        rng = self.settings.rng(Stream.POSTERIOR)
-        return SampledPosterior.from_draws(self.draws, rng)
+        return SampledPosterior.from_draws(self.draws)
 
     def log_likelihood(self, tick: Tick = silent) -> tuple[float, float]:
         """Return the log-likelihood with all constants, and its Monte Carlo error."""
@@ -90,34 +89,15 @@ class Evaluation:
         )
         return kind(self.problem, box).expand(self.x)
 
-    def _supports(
-        self, posterior: Posterior
-    ) -> Iterator[tuple[IntArray, FloatArray, FloatArray]]:
-        structure = self.problem.structure
-        order = np.argsort(structure.row_unit, kind="stable")
-        unit = structure.row_unit[order]
-        for units in blocks(structure.n_units, 1, cells=2048):
-            marginals = posterior.marginals(structure.units.take(units))
-            rows = order[slice(*np.searchsorted(unit, [units.start, units.stop]))]
-            for part in blocks(len(rows), marginals.support(slice(0))[0].shape[1]):
-                at = rows[part]
-                f, weights = marginals.support(structure.row_unit[at] - units.start)
-                yield at, self.fixed_part[at, None] + f, weights
-
-    def expect(
-        self, function: RowFunction, posterior: Posterior | None = None
-    ) -> FloatArray:
-        """The posterior mean of a function of each row's linear predictor."""
-        means = np.empty(len(self.fixed_part))
-        for rows, eta, weights in self._supports(posterior or self.posterior):
-            means[rows] = np.einsum("ij,j->i", function(rows, eta), weights)
-        return means
+    def of_rows(self, posterior: Posterior | None = None) -> Marginals:
+        """The posterior of each row's linear predictor."""
+        units = (posterior or self.posterior).of_units
+        return units.take(self.problem.structure.row_unit).shifted(self.fixed_part)
 
     @cached_property
     def fitted_mean(self) -> FloatArray:
-        return self.expect(lambda rows, eta: self.problem.likelihood.mean(eta))
+        return self.of_rows().expect(self.problem.likelihood.mean)
 
     @property
     def fitted_sd(self) -> FloatArray:
-        mean, centre = self.problem.likelihood.mean, self.fitted_mean[:, None]
-        return np.sqrt(self.expect(lambda rows, eta: (mean(eta) - centre[rows]) ** 2))
+        return self.of_rows().moments(self.problem.likelihood.mean)[1]

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..arrays import FloatArray, Points, blocks
+from ..latent.base import Projection
 from .approximation import Approximation
-from .marginals import Marginals, NormalMarginals, SampledMarginals, normal_scores
+from .marginals import Marginals, shape_of
 from .sampler import CHAINS, Draws, Sampler
 
 _REPLICATES = 16
+#: Points are projected this many at a time, which bounds the memory.
+CHUNK = 1024
 
 
 @dataclass(frozen=True)
@@ -20,8 +24,8 @@ class Posterior(ABC):
     approximation: Approximation
 
     @abstractmethod
-    def marginals(self, points: Points) -> Marginals:
-        """The distribution of the effects at each point."""
+    def summarise(self, projection: Projection, extra: FloatArray | float) -> Marginals:
+        """The projected effects, plus independent normal noise of variance `extra`."""
 
     @abstractmethod
     def _whitened(self, size: int, rng: np.random.Generator) -> FloatArray:
@@ -30,6 +34,17 @@ class Posterior(ABC):
     def replicates(self) -> list[Posterior]:
         """Independent parts of the sample, whose spread gives Monte Carlo errors."""
         return []
+
+    def marginals(self, points: Points) -> Marginals:
+        project = self.approximation.conditional.project
+        chunks = blocks(points.size, 1, cells=CHUNK)
+        return Marginals.joined(
+            [self.summarise(project(points.take(c)), 0.0) for c in chunks]
+        )
+
+    @cached_property
+    def of_units(self) -> Marginals:
+        return self.summarise(self.approximation.conditional.project_units(), 0.0)
 
     def sample_units(self, size: int, rng: np.random.Generator) -> FloatArray:
         """Joint draws of the units' total effects, as columns."""
@@ -47,10 +62,9 @@ class Posterior(ABC):
 class GaussianPosterior(Posterior):
     """Exact for a Gaussian response; otherwise the Laplace approximation."""
 
-    def marginals(self, points: Points) -> NormalMarginals:
-        projection = self.approximation.conditional.project(points)
+    def summarise(self, projection: Projection, extra: FloatArray | float) -> Marginals:
         mean = projection.mean(self.approximation.alpha)
-        return NormalMarginals(mean, np.sqrt(projection.variance()))
+        return Marginals(mean, np.sqrt(projection.variance() + extra))
 
     def _whitened(self, size: int, rng: np.random.Generator) -> FloatArray:
         return rng.standard_normal((self.approximation.conditional.dimension, size))
@@ -69,11 +83,9 @@ class SampledPosterior(Posterior):
     z: FloatArray
     blended: FloatArray
     blend: float
-    #: Stands for the part of an effect that the units do not determine.
-    scores: FloatArray
 
     @classmethod
-    def from_draws(cls, draws: Draws, rng: np.random.Generator) -> SampledPosterior:
+    def from_draws(cls, draws: Draws) -> SampledPosterior:
         approximation, z = draws.approximation, draws.columns
         conditional, control = approximation.conditional, z.copy()
         for part in blocks(z.shape[1], len(approximation.data.eta), cells=1 << 19):
@@ -81,37 +93,41 @@ class SampledPosterior(Posterior):
             control[:, part] -= conditional.root_transpose_dot(slope)
         # Cov(z, z - g) is the identity, which gives the best regression weight.
         blend = min(1.0, 1 / control.var(axis=1).mean())
-        scores = normal_scores(z.shape[1], rng)
-        return cls(approximation, z, z - blend * control, blend, scores)
+        return cls(approximation, z, z - blend * control, blend)
 
-    def marginals(self, points: Points) -> SampledMarginals:
-        projection = self.approximation.conditional.project(points)
-        draws, blended = projection.dot(self.z), projection.dot(self.blended)
-        size = draws.shape[1]
-        mean = projection.mean(self.approximation.alpha) + blended.mean(axis=1)
-        draws -= draws.mean(axis=1, keepdims=True)
+    @cached_property
+    def _centred(self) -> tuple[FloatArray, FloatArray]:
+        return self.z - self.z.mean(axis=1, keepdims=True), self.blended.mean(axis=1)[
+            :, None
+        ]
+
+    def summarise(self, projection: Projection, extra: FloatArray | float) -> Marginals:
+        centred, shift = self._centred
+        draws = projection.dot(centred)
+        mean = projection.mean(self.approximation.alpha) + projection.dot(shift)[:, 0]
         noise = projection.noise_variance()
-        variance = np.einsum("ij,ij->i", draws, blended) / (size - 1) + noise
-        variance += self.blend * (projection.variance() - noise)
-        draws += np.sqrt(noise)[:, None] * (self.scores - self.scores.mean())
-        raw_variance = np.einsum("ij,ij->i", draws, draws) / size
-        draws /= np.sqrt(np.maximum(raw_variance, 1e-300))[:, None]
-        variance = np.where(variance > 0, variance, raw_variance)
-        return SampledMarginals(mean, np.sqrt(variance), draws)
+        sampled = np.einsum("ij,ij->i", draws, projection.dot(self.blended))
+        sampled = sampled / (draws.shape[1] - 1) + self.blend * (
+            projection.variance() - noise
+        )
+        sampled = np.maximum(sampled, 0.0)
+        variance = sampled + noise + extra
+        shape = shape_of(draws, sampled / np.maximum(variance, 1e-300))
+        return Marginals(mean, np.sqrt(variance), shape)
 
-    def replicates(self) -> list[Posterior]:
+    @cached_property
+    def _replicates(self) -> list[Posterior]:
         # Columns cycle through the chains, so a stride picks whole chains.
         parts = [slice(k, None, _REPLICATES) for k in range(_REPLICATES)]
         return [
             SampledPosterior(
-                self.approximation,
-                self.z[:, part],
-                self.blended[:, part],
-                self.blend,
-                self.scores[part],
+                self.approximation, self.z[:, k], self.blended[:, k], self.blend
             )
-            for part in parts
+            for k in parts
         ]
+
+    def replicates(self) -> list[Posterior]:
+        return self._replicates
 
     def _whitened(self, size: int, rng: np.random.Generator) -> FloatArray:
         sampler = Sampler(self.approximation, rng)

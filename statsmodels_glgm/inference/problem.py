@@ -23,7 +23,7 @@ from ..arrays import (
 )
 from ..covariance import Covariance
 from ..latent.base import Prior, Solver
-from ..latent.dense import DenseSolver
+from ..latent.choice import choose_solver
 from ..latent.structure import Structure
 from ..likelihoods import Likelihood, Triple
 
@@ -136,7 +136,7 @@ class Problem:
 
     @cached_property
     def solver(self) -> Solver:
-        return DenseSolver(self.structure)
+        return choose_solver(self.structure)
 
     def __reduce__(self) -> tuple[type[Problem], tuple[Specification]]:
         return Problem, (self.spec,)

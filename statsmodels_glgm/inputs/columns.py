@@ -109,7 +109,7 @@ def name_rows(index: pd.Index, where: BoolArray) -> str:
     return f"row{'s' if where.sum() > 1 else ''} {preview(index[where])}"
 
 
-def require(holds: BoolArray, index: pd.Index, problem: str, remedy: str) -> None:
+def require(holds: Any, index: pd.Index, problem: str, remedy: str) -> None:
     """Raise an error that names the first rows where a condition fails."""
     if not holds.all():
         raise ValueError(f"{problem} in {name_rows(index, ~holds)}. {remedy}")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import FloatArray, Rows
+from ..extras import optional
 from .columns import aligned, as_numbers, column, require, to_pandas
 
 EARTH_RADIUS_KM = 6371.0088
@@ -41,6 +42,14 @@ class Coordinates:
     def axis_names(self) -> list[str]:
         default = ["longitude", "latitude"] if self.metric == "lonlat" else list("xyz")
         return [str(name) for name in self.names or default[: self.values.shape[1]]]
+
+    def in_system(self, crs: str | None) -> FloatArray:
+        """The values in another reference system, if both are known."""
+        own = self.crs or ("EPSG:4326" if self.metric == "lonlat" else None)
+        if own is None or crs is None or own == crs:
+            return self.values
+        move = optional("pyproj", "geo").Transformer.from_crs(own, crs, always_xy=True)
+        return np.column_stack(move.transform(*self.values.T))
 
     def cartesian(self) -> FloatArray:
         """Points between which straight lines measure distance: km on the sphere."""

@@ -130,6 +130,13 @@ def _read_text_columns(formula: Formula, frame: pd.DataFrame) -> None:
             )
 
 
+def read_numeric_text(frame: pd.DataFrame, name: str, fitted: pd.Series) -> None:
+    """Convert, in place, a column of new data that was numeric in the fit."""
+    values = column(frame, name, "The formula")
+    if is_text(values) and fitted.dtype.kind in "iuf":
+        frame[name] = as_numbers(values.to_frame(), "A covariate").to_numpy()[:, 0]
+
+
 def _evaluate_with_gaps(
     formula: Formula, frame: pd.DataFrame
 ) -> tuple[pd.DataFrame, pd.DataFrame, Any]:

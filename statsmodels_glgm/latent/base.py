@@ -32,6 +32,10 @@ class Prior(ABC):
         """Factorise the prior times a Gaussian term with positive precisions."""
 
     @abstractmethod
+    def dot(self, alpha: FloatArray) -> FloatArray:
+        """``K @ alpha``."""
+
+    @abstractmethod
     def derivative_dot(self, alpha: FloatArray) -> FloatArray:
         """``dK @ alpha``, with a column per parameter."""
 
@@ -74,6 +78,9 @@ class Conditional(ABC):
     def project(self, points: Points) -> Projection:
         """The latent effects at other points."""
 
+    def project_units(self) -> Projection:
+        return _Units(self)
+
 
 class Projection(ABC):
     """Effects ``t = mean(alpha) + T z + e``, where ``e`` is independent of ``f``."""
@@ -97,3 +104,25 @@ class Projection(ABC):
     @abstractmethod
     def noise(self, rng: np.random.Generator, size: int) -> FloatArray:
         """Joint draws of ``e``, one per column."""
+
+
+class _Units(Projection):
+    """``f`` itself."""
+
+    def __init__(self, conditional: Conditional) -> None:
+        self._conditional = conditional
+
+    def mean(self, alpha: FloatArray) -> FloatArray:
+        return self._conditional.prior.dot(alpha)
+
+    def variance(self) -> FloatArray:
+        return self._conditional.variance()
+
+    def dot(self, z: FloatArray) -> FloatArray:
+        return self._conditional.root_dot(z)
+
+    def noise_variance(self) -> FloatArray:
+        return np.zeros(len(self._conditional.w))
+
+    def noise(self, rng: np.random.Generator, size: int) -> FloatArray:
+        return np.zeros((len(self._conditional.w), size))

@@ -13,9 +13,12 @@ from scipy.spatial.distance import cdist, pdist, squareform
 
 from ..arrays import FloatArray, Points, along_rows, blocks
 from ..covariance import smoothness_derivative
+from ..memory import fits_in_memory
 from . import linalg
 from .base import Conditional, Prior, Projection, Solver
 from .structure import Structure
+
+MOST_JOINT_POINTS = 20_000
 
 
 def prior_covariance(
@@ -89,6 +92,9 @@ class DensePrior(Prior):
     def condition(self, w: FloatArray) -> DenseConditional:
         return DenseConditional(self, w)
 
+    def dot(self, alpha: FloatArray) -> FloatArray:
+        return linalg.matmul(self.covariance, alpha)
+
     def derivative_dot(self, alpha: FloatArray) -> FloatArray:
         return np.column_stack([linalg.matmul(d, alpha) for d in self.derivatives])
 
@@ -112,7 +118,7 @@ class DenseConditional(Conditional):
     def solve(self, b: FloatArray) -> tuple[FloatArray, FloatArray]:
         s = along_rows(self.s, b)
         alpha = s * linalg.cholesky_solve(self.factor, b / s)
-        return alpha, linalg.matmul(self.prior.covariance, alpha)
+        return alpha, self.prior.dot(alpha)
 
     @cached_property
     def _precision(self) -> FloatArray:
@@ -188,6 +194,12 @@ class DenseProjection(Projection):
 
     def noise(self, rng: np.random.Generator, size: int) -> FloatArray:
         points = self._points
+        if points.size > MOST_JOINT_POINTS or not fits_in_memory(10 * points.size**2):
+            raise ValueError(
+                f"Joint draws under the exact covariance are limited to "
+                f"{MOST_JOINT_POINTS:,} distinct locations, or fewer if memory is short; "
+                f"these are {points.size:,}. Use a coarser grid, or take the regions in turn."
+            )
         covariance = prior_covariance(*self._model, points, points)
         known = np.vstack([self._explained, self._loadings])
         for rows in blocks(points.size, points.size, cells=1 << 22):

@@ -9,9 +9,8 @@ import pandas as pd
 
 from ..design import without_columns
 from ..fits.base import Fit
-from ..fits.plain import PlainFit
 from ..inputs.options import choice, flag
-from ..r2 import pseudo
+from ..r2 import table
 from ..r2.zhang import Convention, Explained
 from .base import FittedResults, checked, reduced_fits, require_same_rows
 
@@ -168,31 +167,15 @@ class R2Mixin(FittedResults):
         DataFrame
             A row per measure, with columns ``value`` and ``mc_error``.
         """
-        measures = self._measures(read_convention(level, distance))
+        convention = read_convention(level, distance)
+        self._check_refits()
+        measures = table.measures(self._fit, convention)
         return pd.DataFrame(measures, index=["value", "mc_error"]).T
 
-    def _giorgi(self, convention: Convention) -> pseudo.Measures:
-        shares = {
-            "zhang_r2": self._zhang(convention),
-            "glgm_r2": self._total(convention),
-            "partial_r2": Explained(self._fit, self._without(None), convention),
-        }
-        return {name: (share.value, share.mc_error) for name, share in shares.items()}
-
-    def _measures(self, convention: Convention) -> pseudo.Measures:
-        fit = self._fit
-        if isinstance(fit, PlainFit):
-            measures = {
-                "zhang_r2": (self._zhang(convention).value, 0.0),
-                "zhang_r2_adjusted": (
-                    self._zhang(convention, adjusted=True).value,
-                    0.0,
-                ),
-                **pseudo.from_fitted_values(fit),
-            }
-        else:
-            measures = self._giorgi(convention)
-        return {**measures, **pseudo.from_likelihood(fit)}
+    def _check_refits(self) -> None:
+        """Warn if any of the fits that the measures rest on did not converge."""
+        self._zhang(Convention())
+        self._without(None)
 
     def _zhang(self, convention: Convention, adjusted: bool = False) -> Explained:
         plain = self._fit.without_effects()

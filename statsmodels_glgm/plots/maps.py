@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import FloatArray
+from ..prediction.lattice import Lattice
 from .canvas import label, literal
 
 
@@ -58,3 +59,42 @@ def site_map(
     style["s"] = style["s"] * min(1.0, 300 / len(values))
     drawn = ax.scatter(*xy.T, c=values, edgecolors="0.3", linewidths=0.3, **style)
     colour_bar(ax, drawn, title)
+
+
+_COLOURS: dict[str, dict[str, Any]] = {
+    "mean": {"cmap": "viridis"},
+    "se": {"cmap": "cividis"},
+    "exceedance": {"cmap": "RdYlBu_r", "vmin": 0, "vmax": 1},
+}
+
+
+def surface(
+    ax: Any,
+    xy: FloatArray,
+    lattice: Lattice | None,
+    values: FloatArray,
+    layer: str,
+    title: str,
+) -> None:
+    if lattice is None or min(len(lattice.x), len(lattice.y)) < 2:
+        size = np.clip(2e4 / len(values), 1, 60)
+        drawn = ax.scatter(*xy.T, c=values, s=size, linewidths=0, **_COLOURS[layer])
+    else:
+        extent = [
+            end + side * (axis[1] - axis[0]) / 2
+            for axis in (lattice.x, lattice.y)
+            for end, side in ((axis[0], -1), (axis[-1], 1))
+        ]
+        image = lattice.raster(values)
+        drawn = ax.imshow(image, extent=extent, origin="lower", **_COLOURS[layer])
+    colour_bar(ax, drawn, title)
+
+
+def mark_sites(ax: Any, sites: FloatArray, is_lonlat: bool) -> None:
+    """Mark the sites that fall on the map, without widening it."""
+    x, y, limits = sites[:, 0], sites[:, 1], ax.axis()
+    if is_lonlat:
+        x = (x - limits[0]) % 360 + limits[0]
+    size = np.clip(2000 / len(x), 0.5, 9)
+    ax.scatter(x, y, s=size, c="black", edgecolors="white", linewidths=size / 15)
+    ax.axis(limits)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from statsmodels.genmod import families
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import FloatArray
 from ..design import independent_columns
 from ..fits.base import Fit, Loss
 from .distance import arc_distance, squared_error
@@ -29,10 +29,10 @@ class Convention:
         arc = self.distance == "arc"
         between = arc_distance(fit.family.variance) if arc else squared_error
 
-        def by_group(rows: IntArray, mu: FloatArray) -> FloatArray:
+        def by_group(rows: slice, mu: FloatArray) -> FloatArray:
             return weights[rows] * between(y[rows], mu)
 
-        def by_trial(rows: IntArray, mu: FloatArray) -> FloatArray:
+        def by_trial(rows: slice, mu: FloatArray) -> FloatArray:
             successes = y[rows] * between(np.ones(1), mu)
             return weights[rows] * (
                 successes + (1 - y[rows]) * between(np.zeros(1), mu)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..r2 import table as r2
 from ..r2.zhang import Convention
 from .blocks import diagnostic_blocks, level_note, r2_block
 from .layout import Content, Items
@@ -100,7 +101,8 @@ def describe(
     p = len(labels.coefficients)
     if xname is not None and len(xname) not in (p, len(results.params)):
         raise ValueError(f"xname must name the {p} coefficients, not {len(xname)}.")
-    giorgi = results._giorgi(Convention())
+    results._check_refits()
+    giorgi = r2.giorgi(results._fit, Convention())
     blocks = [
         _variance_block(results, alpha),
         r2_block({title: giorgi[name] for name, title in _R2_TITLES.items()}),

@@ -1,0 +1,68 @@
+"""Data and measurement shared by the benchmarks."""
+
+import os
+import platform
+import resource
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+DATA = Path(
+    os.environ.get("GLGM_DATA", Path(__file__).resolve().parents[2] / "shared/data")
+)
+
+
+def dataset(name):
+    """A survey from the folder named by GLGM_DATA, or None if it is not there."""
+    path = DATA / f"{name}.csv"
+    return pd.read_csv(path) if path.exists() else None
+
+
+def exponential_field(sites, sigma2, phi, rng):
+    """Exact up to 3,000 sites; beyond, a sum of 20,000 random cosine waves."""
+    if len(sites) <= 3000:
+        distance = np.linalg.norm(sites[:, None] - sites, axis=2)
+        root = np.linalg.cholesky(np.exp(-distance / phi))
+        return np.sqrt(sigma2) * root @ rng.standard_normal(len(sites))
+    field, waves = np.zeros(len(sites)), 20_000
+    for _ in range(waves // 50):
+        # The spectrum of the exponential is a multivariate Cauchy distribution.
+        frequency = rng.standard_normal((2, 50)) / np.abs(rng.standard_normal(50)) / phi
+        field += np.cos(sites @ frequency + rng.uniform(0, 2 * np.pi, 50)).sum(axis=1)
+    return np.sqrt(2 * sigma2 / waves) * field
+
+
+def simulated(n, seed=0):
+    """Uniform sites, 20 trials, logit p = -1 + 0.5 x + S, sigma2 = 1, phi = 0.1."""
+    rng = np.random.default_rng(seed)
+    sites, x = rng.random((n, 2)), rng.standard_normal(n)
+    eta = -1 + 0.5 * x + exponential_field(sites, 1.0, 0.1, rng)
+    npos = rng.binomial(20, special.expit(eta))
+    return pd.DataFrame(
+        {
+            "east": sites[:, 0],
+            "north": sites[:, 1],
+            "x": x,
+            "npos": npos,
+            "nneg": 20 - npos,
+        }
+    )
+
+
+def timed(work):
+    start = time.perf_counter()
+    result = work()
+    return result, time.perf_counter() - start
+
+
+def peak_megabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def machine():
+    return f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"

@@ -1,0 +1,27 @@
+"""How much memory a computation may take."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+# Where the system will not say.
+_ASSUMED = 16 * 2**30
+
+
+@cache
+def total_memory() -> int:
+    """In bytes: that of the machine, or of the container if that is less."""
+    limits = []
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits, default=_ASSUMED)
+
+
+def fits_in_memory(size: float) -> bool:
+    return size <= 0.8 * total_memory()

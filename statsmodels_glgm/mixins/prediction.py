@@ -1,0 +1,209 @@
+"""Prediction from a GLGM."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from ..fits.latent import LatentFit
+from ..inputs import options
+from ..inputs.columns import require
+from ..inputs.new_data import NewData, read_new_data, warn_if_far
+from ..prediction.predictor import Targets
+from ..predictions import GLGMPrediction
+from .base import DiagnosableResults
+
+
+class PredictionMixin(DiagnosableResults):
+    """Prediction from a GLGM."""
+
+    _fit: LatentFit
+    model: Any
+
+    def _new_data(
+        self, exog: Any, which: str, include_nugget: bool, **arguments: Any
+    ) -> NewData:
+        fit, table = self._fit, self.model._table
+        structure = fit.problem.structure
+        options.flag(arguments["field"], "field")
+        if which == "field":
+            if not (structure.field and arguments["field"]):
+                raise ValueError(
+                    "which='field' needs a model with coords, and field=True."
+                )
+            arguments["groups"] = False
+        data = read_new_data(
+            exog, table, self._labels.coefficients, fit.family, arguments
+        )
+        design, offset, points = (
+            data.targets.exog,
+            data.targets.offset,
+            data.targets.points,
+        )
+        if structure.field and points.coords is not None:
+            warn_if_far(structure.field, points.coords, table.coordinates.metric)
+        if options.flag(include_nugget, "include_nugget"):
+            points = structure.with_nugget(points)
+        if which == "field":
+            design, offset = np.zeros_like(design), np.zeros_like(offset)
+        return replace(data, targets=Targets(design, offset, points))
+
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        exposure: Any = None,
+        offset: Any = None,
+        which: str = "mean",
+        *,
+        coords: Any = None,
+        groups: Any = None,
+        field: bool = True,
+        include_nugget: bool = False,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """Return the posterior mean at new rows, or at the data's own.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New rows. A formula's transforms are applied, and the coordinates, groups,
+            offset and exposure that were named by column are read from it. A
+            GeoDataFrame is reprojected to the fit's CRS.
+        transform : bool, default True
+            If False, `exog` is already a design matrix.
+        exposure, offset : str, float or array_like, optional
+            For the new rows. One that the model was given as an array, and that is not
+            given here, is left out, as in statsmodels' GLM.
+        which : {"mean", "linear", "field"}, default "mean"
+            The mean of the response, the linear predictor, or the field alone.
+        coords : array_like or list of str, optional
+            The new locations, if `exog` does not hold them.
+        groups : array_like, dict or False, optional
+            The new rows' labels, if `exog` does not hold them. An unseen label gets an
+            effect from the prior. False leaves the group effects out.
+        field : bool, default True
+            If False, set every latent effect to zero: the covariates alone.
+        include_nugget : bool, default False
+            Count the nugget: a data location's own, or else a new one.
+        n_jobs : int, optional
+            Workers, for a large grid.
+        progress : bool, optional
+            As in `GLGM.fit`.
+
+        Returns
+        -------
+        Series or ndarray
+            NaN in the rows that have a missing input.
+        """
+        which = options.choice(which, "which", ("mean", "linear", "field"))
+        data = self._new_data(
+            exog,
+            which,
+            include_nugget,
+            transform=transform,
+            exposure=exposure,
+            offset=offset,
+            coords=coords,
+            groups=groups,
+            field=field,
+        )
+        mean = GLGMPrediction(
+            self, data, which, False, None, n_jobs, progress
+        ).predicted_mean
+        return pd.Series(mean, data.index) if data.labelled else mean
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        transform: bool = True,
+        which: str | None = None,
+        average: bool = False,
+        agg_weights: Any = None,
+        row_labels: Any = None,
+        *,
+        coords: Any = None,
+        groups: Any = None,
+        field: bool = True,
+        include_nugget: bool = False,
+        param_uncertainty: bool = False,
+        trials: Any = None,
+        var_weights: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> GLGMPrediction:
+        """Return the posterior at new rows: intervals, exceedance, draws and maps.
+
+        Parameters
+        ----------
+        exog, exposure, offset, transform, which
+            As in `predict`.
+        average, agg_weights
+            Not supported: use the prediction's ``aggregate``.
+        row_labels : array_like, optional
+            Replace the index of the output.
+        coords, groups, field, include_nugget, n_jobs, progress
+            As in `predict`.
+        param_uncertainty : bool, default False
+            Widen the posterior by the uncertainty of the estimates, to first order. By
+            default they are plugged in, unless no latent effect is left to be
+            uncertain about.
+        trials, var_weights : str, float or array_like, optional
+            Of a new observation in each row, whose interval is then reported too.
+            `trials` is for the binomial family.
+
+        Returns
+        -------
+        GLGMPrediction
+        """
+        if average or agg_weights is not None:
+            raise NotImplementedError(
+                "average is not available for a GLGM. Use "
+                "get_prediction(exog).aggregate(weights=...)."
+            )
+        which = options.choice(which or "mean", "which", ("mean", "linear", "field"))
+        data = self._new_data(
+            exog,
+            which,
+            include_nugget,
+            transform=transform,
+            exposure=exposure,
+            offset=offset,
+            coords=coords,
+            groups=groups,
+            field=field,
+        )
+        weights = None
+        if trials is not None and not isinstance(self._fit.family, families.Binomial):
+            raise ValueError(
+                "trials is for the binomial family. Use exposure or var_weights."
+            )
+        if trials is not None and var_weights is not None:
+            raise ValueError("Give trials or var_weights, not both.")
+        for name, given in (("trials", trials), ("var_weights", var_weights)):
+            if given is not None:
+                weights = data.vector(given, name)
+                problem = f"{name} is missing or not positive"
+                require(
+                    (weights > 0) | ~data.complete, data.index, problem, "Correct them."
+                )
+                weights = weights[data.complete]
+        if row_labels is not None:
+            index = pd.Index(row_labels)
+            if len(index) != len(data.index):
+                raise ValueError(
+                    f"row_labels has {len(index)} entries for {len(data.index)} rows."
+                )
+            frame = None if data.frame is None else data.frame.set_axis(index)
+            data = replace(data, index=index, frame=frame, labelled=True)
+        points = data.targets.points
+        no_effects = points.coords is None and not points.levels
+        uncertain = options.flag(param_uncertainty, "param_uncertainty") or no_effects
+        return GLGMPrediction(self, data, which, uncertain, weights, n_jobs, progress)

@@ -1,0 +1,1 @@
+"""Prediction and its validation, as functions of a fit."""

@@ -1,0 +1,107 @@
+"""The posterior of the linear predictor at new rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import FloatArray, Points, Rows, blocks
+from ..fits.latent import LatentFit
+from ..inference import laplace
+from ..inference.approximation import Approximation
+from ..inference.marginals import Marginals
+from ..inference.posterior import CHUNK
+from ..latent.base import Projection
+from ..parallel import run_all
+
+_STEP = 1e-4
+_CHUNKS_PER_TASK = 32
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Rows to predict; `points` holds the latent effects that are to count."""
+
+    exog: FloatArray
+    offset: FloatArray
+    points: Points
+
+    def take(self, rows: Rows) -> Targets:
+        return Targets(self.exog[rows], self.offset[rows], self.points.take(rows))
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """With `param_uncertainty`, the estimates' covariance is carried through.
+
+    That is to first order (Kass and Steffey 1989): the posterior keeps its mean and
+    gains the variance of that mean over the estimates.
+    """
+
+    fit: LatentFit
+    param_uncertainty: bool
+
+    @cached_property
+    def _nudged(self) -> tuple[FloatArray, list[Approximation]]:
+        """How alpha moves with the coefficients; the modes at nudged variances."""
+        problem, x, mode = self.fit.problem, self.fit.found.x, self.fit.evaluation.mode
+        drift, _ = mode.conditional.solve(
+            mode.conditional.w[:, None] * mode.unit_design()
+        )
+        nudged = x + _STEP * np.eye(problem.size)[problem.n_coef :]
+        return -drift, [
+            laplace.find_mode(problem.data(at), problem.prior(at), mode)
+            for at in nudged
+        ]
+
+    def _loadings(self, targets: Targets, projection: Projection) -> FloatArray:
+        """The change in the mean per independent standard error of the estimates."""
+        problem, p = self.fit.problem, self.fit.problem.n_coef
+        drift, modes = self._nudged
+        here = projection.mean(self.fit.evaluation.mode.alpha)
+        slopes = [targets.exog @ problem.to_params[:p, :p] + projection.mean(drift)]
+        for mode in modes:
+            there = mode.conditional.project(targets.points).mean(mode.alpha)
+            slopes.append((there - here) / _STEP)
+        variances, axes = np.linalg.eigh(self.fit.found.covariance)
+        return np.column_stack(slopes) @ (axes * np.sqrt(np.maximum(variances, 0.0)))
+
+    def _fixed_part(self, targets: Targets) -> FloatArray:
+        return targets.offset + targets.exog @ self.fit.coef
+
+    def _marginals(self, targets: Targets) -> Marginals:
+        posterior, parts = self.fit.evaluation.posterior, []
+        for rows in blocks(targets.points.size, 1, cells=CHUNK):
+            chunk, extra = targets.take(rows), np.zeros(1)
+            projection = posterior.approximation.conditional.project(chunk.points)
+            if self.param_uncertainty:
+                extra = (self._loadings(chunk, projection) ** 2).sum(axis=1)
+            parts.append(posterior.summarise(projection, extra))
+        return Marginals.joined(parts).shifted(self._fixed_part(targets))
+
+    def marginals(
+        self, targets: Targets, n_jobs: int | None = None, progress: bool | None = None
+    ) -> Marginals:
+        tasks = blocks(targets.points.size, 1, cells=CHUNK * _CHUNKS_PER_TASK)
+        pieces = [targets.take(rows) for rows in tasks]
+        return Marginals.joined(
+            run_all(self._marginals, pieces, n_jobs, "predicting", progress)
+        )
+
+    def sample(
+        self, targets: Targets, size: int, rng: np.random.Generator
+    ) -> FloatArray:
+        """Joint draws, as columns."""
+        posterior = self.fit.evaluation.posterior
+        first, rank = targets.points.distinct()
+        draws = posterior.sample(targets.points.take(first), size, rng)[rank]
+        draws += self._fixed_part(targets)[:, None]
+        if self.param_uncertainty:
+            errors = rng.standard_normal((self.fit.problem.size, size))
+            for rows in blocks(len(draws), 1, cells=CHUNK):
+                chunk = targets.take(rows)
+                projection = posterior.approximation.conditional.project(chunk.points)
+                draws[rows] += self._loadings(chunk, projection) @ errors
+        return draws

@@ -1,0 +1,72 @@
+"""Cross-validation: dividing the rows, and scoring each fold."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import FloatArray, IntArray, distinct_rows
+from ..errors import REFIT_FAILURES
+from ..fits.base import DiagnosableFit
+from . import observation
+
+COLUMNS = ["predicted", "log_score", "crps", "pit_lower", "pit_upper"]
+
+
+def random_folds(units: IntArray, folds: int, rng: np.random.Generator) -> IntArray:
+    """Deal out the units, such as locations or tiles, each of which stays whole."""
+    count = units.max() + 1
+    if count < folds:
+        raise ValueError(
+            f"There are only {count} locations, blocks or rows to share among {folds} "
+            "folds. Use fewer folds, or a smaller block_size."
+        )
+    return rng.permutation(np.arange(count) % folds)[units]
+
+
+def tiles(coords: FloatArray, size: float) -> IntArray:
+    return distinct_rows(np.floor((coords - coords.min(axis=0)) / size))[1]
+
+
+def compact_regions(coords: FloatArray, regions: int) -> IntArray:
+    """Cut the sites, across their longest direction each time, into equal regions."""
+    first, site = distinct_rows(coords)
+    sites, label = coords[first], np.zeros(len(first), dtype=np.intp)
+    pending = [(np.arange(len(sites)), 0, min(regions, len(sites)))]
+    while pending:
+        members, lowest, wanted = pending.pop()
+        label[members] = lowest
+        if wanted > 1:
+            centred = sites[members] - sites[members].mean(axis=0)
+            order = members[
+                np.argsort(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1])
+            ]
+            half = wanted // 2
+            cut = round(len(order) * half / wanted)
+            pending += [
+                (order[:cut], lowest, half),
+                (order[cut:], lowest + half, wanted - half),
+            ]
+    return label[site]
+
+
+def score_fold(fit: DiagnosableFit, fold: tuple[IntArray, int]) -> FloatArray:
+    """Refit without the fold's rows and score them; NaN if there is no such fit."""
+    rows, seed = fold
+    try:
+        refit, eta = fit.held_out(rows, hold_variances=False)
+    except REFIT_FAILURES:
+        refit = None
+    if refit is None or not refit.converged:
+        return np.full((len(rows), len(COLUMNS)), np.nan)
+    rng = np.random.default_rng(seed)
+    scores = observation.scores(refit, eta, fit.obs.y[rows], fit.law_weights[rows], rng)
+    return np.column_stack([eta.expect(refit.inverse_link), scores])
+
+
+def pit_histogram(
+    lower: FloatArray, upper: FloatArray, weights: FloatArray, bins: int
+) -> FloatArray:
+    """Heights of the non-randomised histogram of Czado, Gneiting and Held (2009)."""
+    edges = np.linspace(0, 1, bins + 1)[1:-1, None]
+    reached = np.clip((edges - lower) / np.maximum(upper - lower, 1e-300), 0, 1)
+    return bins * np.diff(np.r_[0.0, np.average(reached, axis=1, weights=weights), 1.0])

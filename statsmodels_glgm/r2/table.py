@@ -1,0 +1,53 @@
+"""Every measure that applies to a fit, and their parametric bootstrap."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..errors import REFIT_FAILURES
+from ..fits.base import DiagnosableFit, Fit
+from ..fits.plain import PlainFit
+from . import pseudo
+from .zhang import Convention, Explained
+
+
+def giorgi(fit: Fit, convention: Convention) -> pseudo.Measures:
+    shares = {
+        "zhang_r2": Explained(fit.without_effects(), fit.null(), convention),
+        "glgm_r2": Explained(fit, fit.null(), convention),
+        "partial_r2": Explained(fit, fit.intercept_only(), convention),
+    }
+    return {name: (share.value, share.mc_error) for name, share in shares.items()}
+
+
+def measures(fit: Fit, convention: Convention) -> pseudo.Measures:
+    if isinstance(fit, PlainFit):
+        found = {
+            "zhang_r2": (Explained(fit, fit.null(), convention).value, 0.0),
+            "zhang_r2_adjusted": (
+                Explained(fit, fit.null(), convention, True).value,
+                0.0,
+            ),
+            **pseudo.from_fitted_values(fit),
+        }
+    else:
+        found = giorgi(fit, convention)
+    return {**found, **pseudo.from_likelihood(fit)}
+
+
+def values(fit: Fit, convention: Convention) -> FloatArray:
+    return np.array([value for value, _ in measures(fit, convention).values()])
+
+
+def simulated_values(
+    fit: DiagnosableFit, convention: Convention, seed: int
+) -> FloatArray | None:
+    """The measures of one data set simulated from the fit; None if it has no fit."""
+    y = fit.simulate(np.random.default_rng(seed), 1)[:, 0]
+    try:
+        refit = fit.with_response(y)
+        usable = np.ptp(y) > 0 and refit.converged and refit.intercept_only().converged
+        return values(refit, convention) if usable else None
+    except REFIT_FAILURES:
+        return None

@@ -1,0 +1,143 @@
+"""Simulating a survey from given parameters."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from .arrays import Points
+from .covariance import Covariance, estimates_smoothness
+from .fits.families import likelihood_of, own_family
+from .inputs import options
+from .inputs.columns import aligned, as_numbers, as_vector, require, to_pandas
+from .inputs.coordinates import read_coordinates
+from .inputs.observations import log_exposure
+from .latent.choice import choose_solver
+from .latent.structure import Structure
+from .laws import is_discrete, law_of
+
+
+def simulate(
+    coords: Any,
+    exog: Any = None,
+    params: Any = 0.0,
+    family: families.Family | None = None,
+    *,
+    sigma2: float = 1.0,
+    phi: float,
+    covariance: str | Covariance = "exponential",
+    tau2: float = 0.0,
+    scale: float = 1.0,
+    trials: Any = 1,
+    offset: Any = 0.0,
+    exposure: Any = None,
+    metric: str | None = None,
+    rng: Any = 0,
+) -> pd.DataFrame:
+    """Simulate a survey from a GLGM.
+
+    Parameters
+    ----------
+    coords : int, array_like or GeoSeries
+        The location of each row; or how many to scatter on the unit square, as the
+        columns ``east`` and ``north``.
+    exog : array_like, optional
+        The design matrix, to which no constant is added. By default an intercept.
+    params : float or array_like, default 0
+        The coefficients.
+    family : statsmodels family, optional
+        As in `GLGM`. A negative binomial uses the family's ``alpha``.
+    sigma2, phi, covariance
+        The variance, range and correlation function of the field.
+    tau2 : float, default 0
+        The variance of the nugget.
+    scale : float, default 1
+        The Gaussian residual variance, or the Gamma dispersion.
+    trials, offset, exposure : float or array_like, optional
+        For each row; `trials` is for the binomial family.
+    metric : {"euclidean", "lonlat"}, optional
+        As in `GLGM`.
+    rng : int, Generator or None, default 0
+
+    Returns
+    -------
+    DataFrame
+        The coordinates and the named columns of `exog`; the truth, as ``field``,
+        ``linear`` and ``mean``; and the ``response``. A binomial response counts the
+        successes, and comes with ``failures`` and ``trials``.
+    """
+    generator, family = np.random.default_rng(options.seed_of(rng)), own_family(family)
+    likelihood, kernel = likelihood_of(family), options.read_kernel(covariance)
+    if estimates_smoothness(kernel):
+        raise ValueError("Simulation needs a value of nu, such as Matern(nu=1.0).")
+    coords = to_pandas(coords)
+    if isinstance(coords, Integral):
+        scattered = generator.random((options.count(coords, "coords"), 2))
+        coords = pd.DataFrame(scattered, columns=["east", "north"])
+    index = coords.index if hasattr(coords, "iloc") else pd.RangeIndex(len(coords))
+    where = read_coordinates(coords, index, metric)
+    design = as_numbers(aligned(1.0 if exog is None else exog, index, "exog"), "exog")
+    if np.size(params) != design.shape[1]:
+        raise ValueError(
+            f"params has {np.size(params)} entries for {design.shape[1]} columns of exog."
+        )
+    if isinstance(params, pd.Series) and set(params.index) == set(design.columns):
+        params = params[design.columns]
+    eta = design.to_numpy() @ np.ravel(params) + as_vector(offset, index, "offset")
+    eta += log_exposure(
+        None if exposure is None else as_vector(exposure, index, "exposure"),
+        index,
+        family,
+    )
+    trials = as_vector(trials, index, "trials")
+    is_binomial = isinstance(family, families.Binomial)
+    allowed = (trials >= 1) & (trials == trials.round()) if is_binomial else trials == 1
+    require(
+        allowed,
+        index,
+        "trials is not usable",
+        "Give whole numbers, for the binomial family only.",
+    )
+    complete = np.isfinite(eta) & np.isfinite(where.values).all(axis=1)
+    require(complete, index, "An input is missing", "Drop those rows.")
+
+    structure = Structure.from_points(
+        Points(len(index), where.cartesian()), kernel, False
+    )
+    prior = choose_solver(structure).prior(
+        {"sigma2": 1.0, "phi": options.positive(phi, "phi")}
+    )
+    field_sd, nugget_sd = (
+        np.sqrt(value and options.positive(value, name))
+        for name, value in (("sigma2", sigma2), ("tau2", tau2))
+    )
+    field = field_sd * prior.sample(generator, 1)[structure.row_unit, 0]
+    eta += (
+        field
+        + nugget_sd * generator.standard_normal(structure.n_units)[structure.row_unit]
+    )
+    mean = likelihood.mean(eta)
+    if is_discrete(family) and scale != 1:
+        raise ValueError(
+            "scale is for the Gaussian and Gamma families. Use tau2 or alpha."
+        )
+    law = law_of(family, mean, options.positive(scale, "scale"), trials)
+    assert law
+    response = law.distribution.rvs(random_state=generator)
+
+    survey = pd.DataFrame(where.values, index, where.axis_names)
+    named = [
+        c for c in design.columns if isinstance(c, str) and c not in survey.columns
+    ]
+    made = {"field": field, "linear": eta, "mean": mean, "response": response}
+    if is_binomial:
+        made.update(failures=trials.astype(int) - response, trials=trials.astype(int))
+    if clash := made.keys() & {*survey.columns, *named}:
+        raise ValueError(
+            f"The output needs the column name {clash.pop()!r}. Rename yours."
+        )
+    return survey.assign(**{name: design[name].to_numpy() for name in named}, **made)
