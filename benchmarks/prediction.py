@@ -61,7 +61,7 @@ def main():
     fine = grid.sample(1_000_000, replace=True, random_state=0, ignore_index=True)
     fine[XY] += rng.uniform(-5e3, 5e3, (len(fine), 2))
     report("1,000,000 cells: the same", lambda: summarise(fine, progress=True))
-    del fine
+
     prediction, band = results.get_prediction(grid), grid.utm_y // 2e5
     report("8,740 cells: 1,000 joint draws", lambda: prediction.sample(1000))
     report(

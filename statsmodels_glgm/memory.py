@@ -23,5 +23,14 @@ def total_memory() -> int:
     return min(limits, default=_ASSUMED)
 
 
-def fits_in_memory(size: float) -> bool:
-    return size <= 0.8 * total_memory()
+def require_memory(size: float, work: str, remedy: str) -> None:
+    """Refuse, before anything is allocated, work that needs `size` bytes."""
+    if size > 0.8 * total_memory():
+        raise TooLargeError(
+            f"{work} needs about {size / 2**30:,.1f} GB of memory, and there are "
+            f"{total_memory() / 2**30:.1f} GB. {remedy}"
+        )
+
+
+class TooLargeError(ValueError, MemoryError):
+    """The request is valid, but cannot be held in memory."""

@@ -34,7 +34,7 @@ from .inputs.formula import caller_namespace
 from .inputs.from_formula import reevaluated, table_from_formula
 from .inputs.labels import Labels, find_terms, response_name
 from .inputs.observations import read_observations
-from .inputs.problem import checked_problem, read_points
+from .inputs.problem import checked_problem, read_neighbors, read_points
 from .inputs.table import VECTORS, Table, read_table, usable_rows
 from .likelihoods import Gaussian
 from .notices import progress_bar, warn
@@ -103,6 +103,11 @@ class GLGM(GLM, GenericLikelihoodModel):
         kilometres. By default the CRS of a geometry decides, or else "euclidean".
     fixed : dict, optional
         Variance parameters to hold, on their natural scale: ``{"phi": 50}``.
+    approx : {"auto", "exact", "vecchia"}, default "auto"
+        "vecchia" conditions each location on its nearest neighbours alone, which makes
+        large surveys feasible. "auto" does so above 3,000 distinct locations.
+    neighbors : int, optional
+        How many neighbours that is; 20 by default.
 
     See Also
     --------
@@ -126,6 +131,8 @@ class GLGM(GLM, GenericLikelihoodModel):
         groups: Any = None,
         metric: str | None = None,
         fixed: Mapping[str, float] | None = None,
+        approx: str = "auto",
+        neighbors: int | None = None,
         **kwargs: Any,
     ) -> None:
         given = locals()
@@ -146,9 +153,17 @@ class GLGM(GLM, GenericLikelihoodModel):
         names = _coefficient_names(table)
         obs = read_observations(table, family, names)
         points = read_points(table, self.nugget)
+        self.neighbors = read_neighbors(approx, neighbors, points)
+        self.approx = "exact" if self.neighbors is None else "vecchia"
         self._problem = checked_problem(
             Specification(
-                obs, points, likelihood, self.covariance, self.nugget, self.fixed
+                obs,
+                points,
+                likelihood,
+                self.covariance,
+                self.nugget,
+                self.fixed,
+                self.neighbors,
             )
         )
         self._settings = Settings(self._method(None))
@@ -189,6 +204,8 @@ class GLGM(GLM, GenericLikelihoodModel):
             "groups",
             "metric",
             "fixed",
+            "approx",
+            "neighbors",
         ]
         self.data.frame = table.frame
         self.data.xnames = names
@@ -262,6 +279,8 @@ class GLGM(GLM, GenericLikelihoodModel):
             covariance=self.covariance,
             nugget=self.nugget,
             fixed=self.fixed,
+            approx=self.approx,
+            neighbors=self.neighbors,
             _table=table,
         )
 
@@ -270,7 +289,7 @@ class GLGM(GLM, GenericLikelihoodModel):
             method = options.choice(method, "method", ("mcml", "laplace"))
         if isinstance(self._problem.likelihood, Gaussian):
             return "exact"
-        return method or "mcml"
+        return method or ("mcml" if self.neighbors is None else "laplace")
 
     def _internal(self, params: ArrayLike, argument: str = "params") -> FloatArray:
         names = self.data.param_names
@@ -305,8 +324,9 @@ class GLGM(GLM, GenericLikelihoodModel):
         maxiter : int, default 100
             The most iterations of each stage.
         method : {"mcml", "laplace"}, optional
-            Monte Carlo maximum likelihood, the default, or the quicker Laplace
-            approximation. A Gaussian model is solved in closed form either way.
+            Monte Carlo maximum likelihood, the default; or the quicker Laplace
+            approximation, the default under Vecchia. A Gaussian model is solved in
+            closed form either way.
         rng : int, Generator or None, default 0
             Seeds the fit and all that is later computed from it.
         mc_tol : float, default 0.02

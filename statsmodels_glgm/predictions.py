@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .arrays import FloatArray
 from .inference.estimation import Stream
 from .inference.marginals import Marginals
+from .inference.posterior import require_room_for_draws
 from .inputs import options
 from .inputs.columns import require
 from .inputs.new_data import NewData
@@ -199,12 +200,10 @@ class GLGMPrediction:
             return type(frame)(table, geometry=frame.geometry.array)
         return table
 
-    def _draws(self, targets: Targets, size: int, rng: Any) -> FloatArray:
+    def _batches(self, targets: Targets, size: int, rng: Any) -> Iterator[FloatArray]:
         seed = self._seed if rng is None else options.seed_of(rng)
         generator = np.random.default_rng([seed, Stream.SAMPLE])
-        if not targets.points.size:
-            return np.empty((0, size))
-        return self._transform(self._predictor.sample(targets, size, generator))
+        return map(self._transform, self._predictor.batches(targets, size, generator))
 
     def sample(self, size: int = 1000, *, rng: Any = None) -> FloatArray:
         """Draw from the joint posterior of all of the rows.
@@ -219,9 +218,15 @@ class GLGMPrediction:
         Returns
         -------
         ndarray of shape (size, rows)
+
+        Notes
+        -----
+        Under the exact covariance, joint draws are limited to 20,000 distinct
+        locations. A fit with ``approx="vecchia"`` has no such limit.
         """
-        draws = self._draws(self._data.targets, options.count(size, "size"), rng)
-        return self._data.spread(draws).T
+        require_room_for_draws(len(self._data.index), options.count(size, "size"))
+        batches = self._batches(self._data.targets, size, rng)
+        return self._data.spread(np.hstack(list(batches))).T
 
     def aggregate(
         self,
@@ -277,9 +282,10 @@ class GLGMPrediction:
             (mass / total[region], (region, np.arange(len(region)))),
             (len(regions), len(region)),
         )
-        draws = averager @ self._draws(
+        batches = self._batches(
             data.targets.take(among), options.count(size, "size", 2), rng
         )
+        draws = np.hstack([averager @ batch for batch in batches])
         lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=1)
         columns = {
             "mean": averager @ self._moments[0][among],

@@ -14,7 +14,6 @@ from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodMode
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
 from .arrays import FloatArray, IntArray, Points
-from .extension import with_mixins
 from .fits.families import own_family
 from .fits.latent import LatentFit
 from .inference.checks import run_checks
@@ -23,12 +22,12 @@ from .influence import GLGMInfluence
 from .inputs import options
 from .inputs.groups import levels_of
 from .latent.structure import FIELD
-from .mixins.base import FittedResults
 from .mixins.inference import InferenceMixin
 from .mixins.plots import PlotsMixin
 from .mixins.prediction import PredictionMixin
 from .mixins.r2 import R2Mixin
 from .mixins.resampling import ResamplingMixin
+from .mixins.variance import VarianceMixin
 from .plots.canvas import GUIDE, POINTS, axes, label
 from .refusals import refusing
 from .report import glgm as report
@@ -54,6 +53,7 @@ from .report.markup import Summary, Summary2
 )
 class GLGMResults(
     R2Mixin,
+    VarianceMixin,
     InferenceMixin,
     PlotsMixin,
     PredictionMixin,
@@ -233,9 +233,6 @@ class GLGMResults(
         generator = self._generator(rng, Stream.SAMPLE)
         points, _ = self._effect_points()[FIELD]
         return fit.evaluation.posterior.sample(points, size, generator).T
-
-    def _adopt(self, results: Any, argument: str) -> FittedResults:
-        return with_mixins(results, argument)
 
     def _refit_rows(self, kept: IntArray) -> GLGMResultsWrapper:
         return self.model._on_rows(kept)._fit_with(self._fit.settings, None, None)

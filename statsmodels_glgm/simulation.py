@@ -16,7 +16,7 @@ from .inputs import options
 from .inputs.columns import aligned, as_numbers, as_vector, require, to_pandas
 from .inputs.coordinates import read_coordinates
 from .inputs.observations import log_exposure
-from .latent.choice import choose_solver
+from .latent.choice import DEFAULT_NEIGHBORS, MOST_EXACT_SITES, choose_solver
 from .latent.structure import Structure
 from .laws import is_discrete, law_of
 
@@ -39,6 +39,8 @@ def simulate(
     rng: Any = 0,
 ) -> pd.DataFrame:
     """Simulate a survey from a GLGM.
+
+    Beyond 3,000 locations the field is Vecchia's approximation with 40 neighbours.
 
     Parameters
     ----------
@@ -108,7 +110,8 @@ def simulate(
     structure = Structure.from_points(
         Points(len(index), where.cartesian()), kernel, False
     )
-    prior = choose_solver(structure).prior(
+    neighbors = None if structure.n_units <= MOST_EXACT_SITES else 2 * DEFAULT_NEIGHBORS
+    prior = choose_solver(structure, neighbors).prior(
         {"sigma2": 1.0, "phi": options.positive(phi, "phi")}
     )
     field_sd, nugget_sd = (

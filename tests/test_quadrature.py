@@ -111,7 +111,7 @@ def test_sampler_is_exact_from_a_poor_gaussian(kind, precision, shift):
     x = problem.from_params @ [0.5]
     mode = find_mode(problem.data(x), problem.prior(x))
     w = precision * mode.conditional.w
-    wrong = mode.mean + shift * np.sqrt(mode.conditional.variance())
+    wrong = mode.mean + shift * np.sqrt(mode.conditional.variance)
     conditional = mode.conditional.prior.condition(w)
     b = np.linalg.solve(conditional.solve(np.eye(3))[1], wrong)
     poor = Approximation.from_terms(mode.data, conditional, b)

@@ -110,7 +110,11 @@ def _added_effects(small: DiagnosableFit, large: LatentFit) -> list[str] | None:
             a, b = small.problem.spec, large.problem.spec
             widens = "nu" in large.problem.names and is_matern(a.kernel)
             same_sites = np.array_equal(a.points.coords, b.points.coords)  # type: ignore[arg-type]
-            if not same_sites or not (a.kernel == b.kernel or widens):
+            if (
+                not same_sites
+                or a.neighbors != b.neighbors
+                or not (a.kernel == b.kernel or widens)
+            ):
                 return None
             del added[FIELD]
         by_name = {factor.name: factor for factor in theirs.factors}

@@ -137,7 +137,7 @@ def signed_root(fit: DiagnosableFit, position: int) -> SignedRoot:
             precision,
         )
     # Restricted likelihoods of different designs cannot be compared.
-    fit = fit.unrestricted()
+    fit = fit.by_criterion(reml=False)
     step = np.sqrt(fit.coef_covariance[position, position])
     if not step > 0:
         raise ValueError(

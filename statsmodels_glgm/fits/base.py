@@ -41,6 +41,19 @@ class Likelihood:
 
 
 @dataclass(frozen=True)
+class Component:
+    """One term of the covariance of the linear predictor, by its two averages."""
+
+    name: str
+    #: The average of the term's diagonal.
+    mean_variance: float
+    #: The average of all of its entries.
+    mean_covariance: float
+    #: Whether every row has an effect of its own, which is then mere overdispersion.
+    per_row: bool = False
+
+
+@dataclass(frozen=True)
 class WorkingModel:
     """The weighted linear model of Fisher scoring, with any latent effects in it.
 
@@ -71,6 +84,9 @@ class Fit(ABC):
     #: With any estimated parameter of the variance function in place.
     family: families.Family
     converged: bool
+    coef: FloatArray
+    scale: float
+    reml: bool = False
 
     @property
     @abstractmethod
@@ -89,6 +105,28 @@ class Fit(ABC):
     @abstractmethod
     def without_effects(self) -> Fit:
         """The plain GLM with the same covariates."""
+
+    @property
+    def fixed_part(self) -> FloatArray:
+        return self.obs.offset + self.obs.exog @ self.coef
+
+    def components(self) -> list[Component]:
+        return []
+
+    def _with_other_criterion(self) -> Self:
+        raise ValueError("reml=True applies to the Gaussian family only. Leave it out.")
+
+    @cached_property
+    def _other_criterion(self) -> Self:
+        return self._with_other_criterion()
+
+    def by_criterion(self, reml: bool) -> Self:
+        """This model by REML or by ML, remembered."""
+        return self if reml == self.reml else self._other_criterion
+
+    def perturbed(self) -> list[Self]:
+        """This fit moved by one Monte Carlo error along each independent axis."""
+        return []
 
     def expected_total(self, loss: Loss) -> float:
         """The sum of a loss over the rows, averaged over any latent effects."""
@@ -129,14 +167,16 @@ class Fit(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers are sent the fit without the refits that it remembers."""
-        return {k: v for k, v in vars(self).items() if k != "_reduced_fits"}
+        return {
+            k: v
+            for k, v in vars(self).items()
+            if k not in ("_reduced_fits", "_other_criterion")
+        }
 
 
 class DiagnosableFit(Fit):
     """A fit that also supports residuals, influence, profiles and simulation."""
 
-    coef: FloatArray
-    scale: float
     #: Whether `scale` came from the data.
     estimates_scale: bool
 
@@ -166,14 +206,6 @@ class DiagnosableFit(Fit):
     def deterministic(self) -> Self:
         """This model by a method that is quick enough to repeat many times."""
         return self
-
-    def unrestricted(self) -> Self:
-        """This model by maximum likelihood, if it was fitted by REML."""
-        return self
-
-    @property
-    def fixed_part(self) -> FloatArray:
-        return self.obs.offset + self.obs.exog @ self.coef
 
     def inverse_link(self, eta: FloatArray) -> FloatArray:
         with np.errstate(over="ignore"):

@@ -15,10 +15,10 @@ from ..errors import UnidentifiedError
 from ..inference.estimation import Estimate, Settings, estimate
 from ..inference.evaluation import Evaluation
 from ..inference.marginals import Marginals
-from ..inference.posterior import Posterior
 from ..inference.problem import Problem, Specification, Tick, silent
 from ..inference.start import fit_plain
-from .base import DiagnosableFit, Likelihood, Loss, Noise, WorkingModel
+from ..latent.structure import FIELD
+from .base import Component, DiagnosableFit, Likelihood, Loss, Noise, WorkingModel
 from .families import likelihood_of
 from .plain import PlainFit
 
@@ -35,6 +35,7 @@ class LatentFit(DiagnosableFit):
         self.evaluation = Evaluation(problem, settings, found.x)
         self.obs, self.converged = problem.spec.obs, found.converged
         self.coef, self.values = self.evaluation.coef, self.evaluation.values
+        self.reml = settings.reml
         self.scale = self.values.get("scale", 1.0)
         self.estimates_scale = "scale" in problem.names
         if "alpha" in self.values:
@@ -105,16 +106,52 @@ class LatentFit(DiagnosableFit):
             return self
         return self._fit_to(self.problem.spec, replace(self.settings, method="laplace"))
 
+    def _with_other_criterion(self) -> Self:
+        if self.settings.method != "exact":
+            return super()._with_other_criterion()
+        return self._fit_to(
+            self.problem.spec, replace(self.settings, reml=not self.reml)
+        )
+
+    def _moved(self, move: FloatArray | float) -> Self:
+        # The Laplace posterior is ample for a slope in the parameters.
+        quick, found = replace(self.settings, method="laplace"), self.found
+        return type(self)(
+            self.problem, quick, replace(found, x=found.x + move), self.family
+        )
+
+    def perturbed(self) -> list[Self]:
+        variances, axes = np.linalg.eigh(self.found.noise)
+        return [
+            self._moved(m) for m in (axes * np.sqrt(np.abs(variances))).T[variances > 0]
+        ]
+
+    def components(self) -> list[Component]:
+        return self._components
+
     @cached_property
-    def _other_criterion(self) -> Self:
-        settings = replace(self.settings, reml=not self.settings.reml)
-        return self._fit_to(self.problem.spec, settings)
-
-    def by_criterion(self, reml: bool) -> Self:
-        return self if reml == self.settings.reml else self._other_criterion
-
-    def unrestricted(self) -> Self:
-        return self.by_criterion(reml=False)
+    def _components(self) -> list[Component]:
+        structure, frequency = self.problem.structure, self.obs.frequency
+        share = np.bincount(structure.row_unit, frequency) / frequency.sum()
+        components = []
+        if structure.field:
+            # The derivative of K in log(sigma2) is the field's own term of it.
+            pulled = self.problem.prior(self.found.x).derivative_dot(share)[:, 0]
+            components.append(
+                Component(FIELD, self.values["sigma2"], float(share @ pulled))
+            )
+        for factor in structure.factors:
+            variance, shares = (
+                self.values[factor.parameter_name],
+                np.bincount(factor.index, share),
+            )
+            per_row = len(factor.codes) == frequency.sum()
+            components.append(
+                Component(
+                    factor.name, variance, variance * float(shares @ shares), per_row
+                )
+            )
+        return components
 
     @cached_property
     def _plain(self) -> PlainFit:
@@ -147,7 +184,7 @@ class LatentFit(DiagnosableFit):
     ) -> FloatArray:
         structure = self.problem.structure
         if conditional:
-            draws = self.evaluation.posterior.sample_units(size, rng)
+            draws = self.evaluation.posterior.sample(None, size, rng)
         else:
             draws = self.problem.prior(self.found.x).sample(rng, size)
         return draws[structure.row_unit]
@@ -171,36 +208,35 @@ class LatentFit(DiagnosableFit):
         return WorkingModel(
             eta,
             weights,
-            conditional.variance()[unit],
+            conditional.variance[unit],
             design @ axes,
             problem.to_params[:p, :p] @ axes,
         )
 
-    def _total(
-        self, loss: Loss, evaluation: Evaluation, posterior: Posterior | None = None
-    ) -> float:
+    def _total(self, loss: Loss, eta: Marginals) -> float:
         mean = self.inverse_link
-        by_row = evaluation.of_rows(posterior).expect_by_row(
-            lambda i, eta: loss(i, mean(eta))
+        return float(
+            eta.expect_by_row(lambda rows, values: loss(rows, mean(values))).sum()
         )
-        return float(by_row.sum())
 
     def expected_total(self, loss: Loss) -> float:
-        return self._total(loss, self.evaluation)
+        return self._total(loss, self.evaluation.of_rows())
+
+    @cached_property
+    def _noisy_rows(self) -> tuple[list[Marginals], list[Marginals]]:
+        """The rows' posterior in each replicate; then unmoved, and in each perturbation."""
+        replicates = map(
+            self.evaluation.of_rows, self.evaluation.posterior.replicates()
+        )
+        pending = [self._moved(0.0), *self.perturbed()]
+        moved = [pending.pop(0).evaluation.of_rows() for _ in range(len(pending))]
+        return list(replicates), moved
 
     def total_noise(self, loss: Loss) -> Noise | None:
-        parts = self.evaluation.posterior.replicates()
-        if not parts:
+        if self.settings.method != "mcml":
             return None
-        # The Laplace posterior is ample for the slope of a total in the parameters.
-        quick = replace(self.settings, method="laplace")
-        variances, axes = np.linalg.eigh(self.found.noise)
-        moves = (axes * np.sqrt(np.abs(variances))).T[variances > 0]
-        totals = [
-            self._total(loss, Evaluation(self.problem, quick, self.found.x + move))
-            for move in (0.0, *moves)
-        ]
-        return Noise(
-            np.array([self._total(loss, self.evaluation, part) for part in parts]),
-            float(np.sum((np.array(totals[1:]) - totals[0]) ** 2)),
+        replicates, moved = (
+            np.array([self._total(loss, eta) for eta in part])
+            for part in self._noisy_rows
         )
+        return Noise(replicates, float(np.sum((moved[1:] - moved[0]) ** 2)))

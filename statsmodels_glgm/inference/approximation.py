@@ -39,6 +39,11 @@ class Approximation:
         return self.alpha + self.conditional.w * self.mean
 
     @cached_property
+    def lifted_mean(self) -> FloatArray:
+        """What a projection takes to give its mean."""
+        return self.conditional.lift_mean(self.alpha)
+
+    @cached_property
     def _kernel_at_mean(self) -> FloatArray:
         return self.data.kernel(self.mean)
 

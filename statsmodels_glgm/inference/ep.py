@@ -18,7 +18,7 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 def refine(approximation: Approximation, max_sweeps: int = 12) -> Approximation:
     for _ in range(max_sweeps):
         conditional = approximation.conditional
-        variance = conditional.variance()
+        variance = conditional.variance
         sd = np.sqrt(variance)
         log_mass = approximation.remainder(sd[:, None] * _NODES) + np.log(_WEIGHTS)
         mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))

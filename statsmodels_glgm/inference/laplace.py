@@ -67,7 +67,7 @@ def gradient(mode: Approximation) -> FloatArray:
     data, conditional = mode.data, mode.conditional
     problem, rows = data.problem, data.problem.rows
     first, second, third = data.row_derivatives(mode.mean)
-    half_variance = 0.5 * rows.spread(conditional.variance())
+    half_variance = 0.5 * rows.spread(conditional.variance)
     # The log-determinant pulls on the mode through the curvature.
     pull_alpha, pull = conditional.solve(rows.total(half_variance * third))
     pull = rows.spread(pull)

@@ -45,7 +45,7 @@ def _rule(nodes: int) -> tuple[FloatArray, FloatArray, FloatArray]:
 def _series_fitter(size: int) -> FloatArray:
     """Takes sorted draws to the series' coefficients, by least squares."""
     basis = _basis(special.ndtri((np.arange(size) + 0.625) / (size + 0.25)))
-    return np.linalg.pinv(np.vstack([np.ones(size), basis]))[:, 1:].copy()
+    return np.linalg.pinv(basis - basis.mean(axis=1, keepdims=True))
 
 
 def shape_of(draws: FloatArray, share: FloatArray) -> FloatArray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,9 +11,10 @@ import numpy as np
 
 from ..arrays import FloatArray, Points, blocks
 from ..latent.base import Projection
+from ..memory import require_memory
 from .approximation import Approximation
 from .marginals import Marginals, shape_of
-from .sampler import CHAINS, Draws, Sampler
+from .sampler import CHAINS, FEWEST_ITERATIONS, Draws, Sampler
 
 _REPLICATES = 16
 #: Points are projected this many at a time, which bounds the memory.
@@ -28,12 +30,14 @@ class Posterior(ABC):
         """The projected effects, plus independent normal noise of variance `extra`."""
 
     @abstractmethod
-    def _whitened(self, size: int, rng: np.random.Generator) -> FloatArray:
-        """Fresh draws of ``z``, as columns."""
+    def _whitened(
+        self, widths: list[int], rng: np.random.Generator
+    ) -> Iterator[FloatArray]:
+        """Batches of fresh draws of ``z``, as columns."""
 
-    def replicates(self) -> list[Posterior]:
+    def replicates(self) -> Iterator[Posterior]:
         """Independent parts of the sample, whose spread gives Monte Carlo errors."""
-        return []
+        return iter(())
 
     def marginals(self, points: Points) -> Marginals:
         project = self.approximation.conditional.project
@@ -44,18 +48,41 @@ class Posterior(ABC):
 
     @cached_property
     def of_units(self) -> Marginals:
-        return self.summarise(self.approximation.conditional.project_units(), 0.0)
+        project = self.approximation.conditional.project_units
+        chunks = blocks(len(self.approximation.mean), 1, cells=CHUNK)
+        return Marginals.joined([self.summarise(project(rows), 0.0) for rows in chunks])
 
-    def sample_units(self, size: int, rng: np.random.Generator) -> FloatArray:
-        """Joint draws of the units' total effects, as columns."""
-        deltas = self.approximation.conditional.root_dot(self._whitened(size, rng))
-        return self.approximation.mean[:, None] + deltas
+    def batches(
+        self, points: Points | None, size: int, rng: np.random.Generator
+    ) -> Iterator[FloatArray]:
+        """Joint draws of the effects at the points, or of the units, as columns."""
+        conditional = self.approximation.conditional
+        if points is None:
+            projection = conditional.project_units(slice(0, len(conditional.w)))
+        else:
+            conditional.check_joint(points)
+            projection = conditional.project(points)
+        mean = projection.mean(self.approximation.lifted_mean)[:, None]
+        parts = blocks(size, len(mean) + conditional.dimension, cells=1 << 23)
+        for z in self._whitened([part.stop - part.start for part in parts], rng):
+            yield (
+                mean
+                + projection.dot(conditional.lift(z))
+                + projection.noise(rng, z.shape[1])
+            )
 
-    def sample(self, points: Points, size: int, rng: np.random.Generator) -> FloatArray:
-        """Joint draws of the effects at the points, as columns."""
-        projection = self.approximation.conditional.project(points)
-        draws = projection.dot(self._whitened(size, rng)) + projection.noise(rng, size)
-        return draws + projection.mean(self.approximation.alpha)[:, None]
+    def sample(
+        self, points: Points | None, size: int, rng: np.random.Generator
+    ) -> FloatArray:
+        rows = len(self.approximation.mean) if points is None else points.size
+        require_room_for_draws(rows, size)
+        return np.hstack(list(self.batches(points, size, rng)))
+
+
+def require_room_for_draws(rows: int, size: int) -> None:
+    require_memory(
+        32.0 * rows * size, f"Holding {size:,} draws of {rows:,} values", "Reduce size."
+    )
 
 
 @dataclass(frozen=True)
@@ -63,11 +90,14 @@ class GaussianPosterior(Posterior):
     """Exact for a Gaussian response; otherwise the Laplace approximation."""
 
     def summarise(self, projection: Projection, extra: FloatArray | float) -> Marginals:
-        mean = projection.mean(self.approximation.alpha)
+        mean = projection.mean(self.approximation.lifted_mean)
         return Marginals(mean, np.sqrt(projection.variance() + extra))
 
-    def _whitened(self, size: int, rng: np.random.Generator) -> FloatArray:
-        return rng.standard_normal((self.approximation.conditional.dimension, size))
+    def _whitened(
+        self, widths: list[int], rng: np.random.Generator
+    ) -> Iterator[FloatArray]:
+        for width in widths:
+            yield rng.standard_normal((self.approximation.conditional.dimension, width))
 
 
 @dataclass(frozen=True)
@@ -77,7 +107,7 @@ class SampledPosterior(Posterior):
     If ``g`` is the gradient of the remainder in ``z``, Stein's identity gives
     ``E[z] = E[g]`` and ``Cov(z) = I + Cov(z, g)``. As ``g`` is small, the right
     sides are far less noisy than the left. `blend` weighs the two, and `blended`
-    is ``(1 - blend) * z + blend * g``.
+    is ``(1 - blend) * z + blend * g``. Both are held lifted.
     """
 
     z: FloatArray
@@ -88,25 +118,22 @@ class SampledPosterior(Posterior):
     def from_draws(cls, draws: Draws) -> SampledPosterior:
         approximation, z = draws.approximation, draws.columns
         conditional, control = approximation.conditional, z.copy()
-        for part in blocks(z.shape[1], len(approximation.data.eta), cells=1 << 19):
+        parts = list(blocks(z.shape[1], len(z), cells=1 << 21))
+        for part in parts:
             slope = approximation.remainder_slope(conditional.root_dot(z[:, part]))
             control[:, part] -= conditional.root_transpose_dot(slope)
         # Cov(z, z - g) is the identity, which gives the best regression weight.
         blend = min(1.0, 1 / control.var(axis=1).mean())
-        return cls(approximation, z, z - blend * control, blend)
-
-    @cached_property
-    def _centred(self) -> tuple[FloatArray, FloatArray]:
-        return self.z - self.z.mean(axis=1, keepdims=True), self.blended.mean(axis=1)[
-            :, None
-        ]
+        for part in parts:
+            control[:, part] = conditional.lift(z[:, part] - blend * control[:, part])
+        return cls(approximation, conditional.lift(z), control, blend)
 
     def summarise(self, projection: Projection, extra: FloatArray | float) -> Marginals:
-        centred, shift = self._centred
-        draws = projection.dot(centred)
-        mean = projection.mean(self.approximation.alpha) + projection.dot(shift)[:, 0]
+        draws, blended = projection.dot(self.z), projection.dot(self.blended)
+        shift = blended.mean(axis=1)
+        mean = projection.mean(self.approximation.lifted_mean) + shift
         noise = projection.noise_variance()
-        sampled = np.einsum("ij,ij->i", draws, projection.dot(self.blended))
+        sampled = np.einsum("ij,ij->i", draws, blended) - shift * draws.sum(axis=1)
         sampled = sampled / (draws.shape[1] - 1) + self.blend * (
             projection.variance() - noise
         )
@@ -115,21 +142,18 @@ class SampledPosterior(Posterior):
         shape = shape_of(draws, sampled / np.maximum(variance, 1e-300))
         return Marginals(mean, np.sqrt(variance), shape)
 
-    @cached_property
-    def _replicates(self) -> list[Posterior]:
+    def replicates(self) -> Iterator[Posterior]:
         # Columns cycle through the chains, so a stride picks whole chains.
-        parts = [slice(k, None, _REPLICATES) for k in range(_REPLICATES)]
-        return [
-            SampledPosterior(
-                self.approximation, self.z[:, k], self.blended[:, k], self.blend
+        for k in range(_REPLICATES):
+            z, blended = (
+                draws[:, k::_REPLICATES].copy() for draws in (self.z, self.blended)
             )
-            for k in parts
-        ]
+            yield SampledPosterior(self.approximation, z, blended, self.blend)
 
-    def replicates(self) -> list[Posterior]:
-        return self._replicates
-
-    def _whitened(self, size: int, rng: np.random.Generator) -> FloatArray:
+    def _whitened(
+        self, widths: list[int], rng: np.random.Generator
+    ) -> Iterator[FloatArray]:
         sampler = Sampler(self.approximation, rng)
-        sampler.run_until_mixed()
-        return sampler.run(-(-size // CHAINS)).columns[:, :size]
+        sampler.run_until_mixed(FEWEST_ITERATIONS)
+        for width in widths:
+            yield sampler.run(-(-width // CHAINS)).columns[:, :width]

@@ -48,6 +48,8 @@ class Specification:
     kernel: Covariance
     nugget: bool = False
     fixed: Mapping[str, float] = field(default_factory=dict)
+    #: Of Vecchia's approximation; None for the exact covariance.
+    neighbors: int | None = None
 
     def with_exog(self, exog: FloatArray) -> Specification:
         return replace(self, obs=self.obs.with_exog(exog))
@@ -136,7 +138,7 @@ class Problem:
 
     @cached_property
     def solver(self) -> Solver:
-        return choose_solver(self.structure)
+        return choose_solver(self.structure, self.spec.neighbors)
 
     def __reduce__(self) -> tuple[type[Problem], tuple[Specification]]:
         return Problem, (self.spec,)

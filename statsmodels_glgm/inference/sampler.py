@@ -21,6 +21,7 @@ from .problem import Tick, silent
 
 CHAINS = 32
 ITERATIONS = 64
+FEWEST_ITERATIONS = 16
 _TARGET_ACCEPTANCE = 0.8
 _MOST_STEPS = 64
 # The most numbers kept in one set of draws.
@@ -176,7 +177,7 @@ def _cheap_slope(approximation: Approximation) -> Callable[[FloatArray], FloatAr
     if len(approximation.data.eta) < 3 * n_units:
         return approximation.remainder_slope
     reach, intervals = 8.0, 64
-    spacing = np.sqrt(approximation.conditional.variance())[:, None]
+    spacing = np.sqrt(approximation.conditional.variance)[:, None]
     spacing *= 2 * reach / intervals
     nodes = np.arange(intervals + 1) - intervals / 2
     table = np.hstack(

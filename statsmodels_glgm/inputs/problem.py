@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .. import likelihoods
-from ..arrays import Points
+from ..arrays import Points, distinct_rows
 from ..covariance import Matern
 from ..inference.problem import Problem, Specification
+from ..latent.choice import DEFAULT_NEIGHBORS, MOST_EXACT_SITES, check_size
 from ..latent.structure import NUGGET
 from ..notices import warn
+from . import options
 from .columns import preview, suggestion
 from .groups import level_codes, levels_of
 from .table import Table
@@ -38,6 +42,26 @@ def read_points(table: Table, nugget: bool) -> Points:
     )
 
 
+def read_neighbors(approx: Any, neighbors: Any, points: Points) -> int | None:
+    """The size of Vecchia's conditioning sets, or None for the exact covariance."""
+    approx = options.choice(approx, "approx", ("auto", "exact", "vecchia"))
+    if neighbors is not None:
+        neighbors = options.count(neighbors, "neighbors")
+        if approx == "exact":
+            raise ValueError(
+                "neighbors is for approx='vecchia'. Leave one of them out."
+            )
+    if points.coords is None:
+        if approx == "vecchia":
+            raise ValueError(
+                "approx='vecchia' approximates a field, so it needs coords."
+            )
+        return None
+    if approx == "auto" and len(distinct_rows(points.coords)[0]) > MOST_EXACT_SITES:
+        approx = "vecchia"
+    return neighbors or DEFAULT_NEIGHBORS if approx == "vecchia" else None
+
+
 def checked_problem(spec: Specification) -> Problem:
     problem = Problem(spec)
     field = problem.structure.field
@@ -55,6 +79,7 @@ def checked_problem(spec: Specification) -> Problem:
     if "nu" in spec.fixed:
         Matern(spec.fixed["nu"])
     _check_factors(problem)
+    check_size(problem.structure, spec.neighbors)
     return problem
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.discrete import discrete_model
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.regression.linear_model import WLS
 
 from ..arrays import FloatArray, Observations
 from ..fits.families import own_family
@@ -40,7 +41,7 @@ def stock_observations(model: Any) -> Observations:
         values = np.asarray(default if values is None else values, dtype=float)
         return np.broadcast_to(values, len(model.endog)).copy()
 
-    weights = vector("var_weights" if isinstance(model, GLM) else "weights", 1.0)
+    weights = vector("weights" if isinstance(model, WLS) else "var_weights", 1.0)
     trials = vector("n_trials", 1.0)
     weights *= trials
     if isinstance(_family(model), families.Binomial) and (trials == 1).all():

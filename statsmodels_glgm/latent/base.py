@@ -32,10 +32,6 @@ class Prior(ABC):
         """Factorise the prior times a Gaussian term with positive precisions."""
 
     @abstractmethod
-    def dot(self, alpha: FloatArray) -> FloatArray:
-        """``K @ alpha``."""
-
-    @abstractmethod
     def derivative_dot(self, alpha: FloatArray) -> FloatArray:
         """``dK @ alpha``, with a column per parameter."""
 
@@ -58,6 +54,7 @@ class Conditional(ABC):
     def solve(self, b: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return ``alpha = (I + W K)^-1 b`` and ``m = K alpha = Sigma b``."""
 
+    @property
     @abstractmethod
     def variance(self) -> FloatArray:
         """The diagonal of ``Sigma``."""
@@ -78,24 +75,36 @@ class Conditional(ABC):
     def project(self, points: Points) -> Projection:
         """The latent effects at other points."""
 
-    def project_units(self) -> Projection:
-        return _Units(self)
+    @abstractmethod
+    def project_units(self, rows: slice) -> Projection:
+        """Some of ``f`` itself."""
+
+    def check_joint(self, points: Points) -> None:  # noqa: B027
+        """Refuse if `Projection.noise` would be too large at these points."""
+
+    def lift(self, z: FloatArray) -> FloatArray:
+        """The work on ``z`` that all projections share."""
+        return z
+
+    def lift_mean(self, alpha: FloatArray) -> FloatArray:
+        """The work on ``alpha`` that all projections share."""
+        return alpha
 
 
 class Projection(ABC):
-    """Effects ``t = mean(alpha) + T z + e``, where ``e`` is independent of ``f``."""
+    """Effects ``t = M alpha + T z + e``, where ``e`` is independent of ``f``."""
 
     @abstractmethod
-    def mean(self, alpha: FloatArray) -> FloatArray:
-        """The prior covariance with the units, times `alpha`."""
+    def mean(self, lifted: FloatArray) -> FloatArray:
+        """``M alpha``, from `Conditional.lift_mean`."""
+
+    @abstractmethod
+    def dot(self, lifted: FloatArray) -> FloatArray:
+        """``T z``, from `Conditional.lift`."""
 
     @abstractmethod
     def variance(self) -> FloatArray:
         """The variance of ``T z + e`` for standard normal ``z``."""
-
-    @abstractmethod
-    def dot(self, z: FloatArray) -> FloatArray:
-        """``T @ z``."""
 
     @abstractmethod
     def noise_variance(self) -> FloatArray:
@@ -106,23 +115,17 @@ class Projection(ABC):
         """Joint draws of ``e``, one per column."""
 
 
-class _Units(Projection):
-    """``f`` itself."""
+class UnitProjection(Projection):
+    """The base of `Conditional.project_units`, which has no noise."""
 
-    def __init__(self, conditional: Conditional) -> None:
-        self._conditional = conditional
-
-    def mean(self, alpha: FloatArray) -> FloatArray:
-        return self._conditional.prior.dot(alpha)
+    def __init__(self, conditional: Conditional, rows: slice) -> None:
+        self._conditional, self._rows = conditional, rows
 
     def variance(self) -> FloatArray:
-        return self._conditional.variance()
-
-    def dot(self, z: FloatArray) -> FloatArray:
-        return self._conditional.root_dot(z)
+        return self._conditional.variance[self._rows]
 
     def noise_variance(self) -> FloatArray:
-        return np.zeros(len(self._conditional.w))
+        return np.zeros_like(self.variance())
 
     def noise(self, rng: np.random.Generator, size: int) -> FloatArray:
-        return np.zeros((len(self._conditional.w), size))
+        return np.zeros((len(self.variance()), size))

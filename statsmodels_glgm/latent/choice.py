@@ -1,11 +1,50 @@
-"""Choosing the solver for a structure."""
+"""Choosing the solver for a structure, and refusing one that cannot fit in memory."""
 
 from __future__ import annotations
 
+from ..memory import require_memory
 from .base import Solver
 from .dense import DenseSolver
+from .sparse import SparseSolver
 from .structure import Structure
 
+#: With more sites than this, approx="auto" takes Vecchia's approximation.
+MOST_EXACT_SITES = 3000
+DEFAULT_NEIGHBORS = 20
+# What a fit holds at once: about 14 dense matrices, or 8 triangles for each site.
+_BYTES_PER_PAIR = 14 * 8
+_BYTES_PER_NEIGHBOUR_PAIR = 32
 
-def choose_solver(structure: Structure) -> Solver:
-    return DenseSolver(structure)
+
+def _is_dense(structure: Structure, neighbors: int | None) -> bool:
+    """Dense algebra is on units; it loses once groups make many more of them than effects."""
+    if structure.field is None or neighbors is not None:
+        return False
+    effects = len(structure.field.sites) + sum(len(f.codes) for f in structure.factors)
+    is_small = structure.n_units <= max(300, 1.5 * len(structure.field.sites))
+    return is_small or structure.n_units <= min(effects, 1500)
+
+
+def check_size(structure: Structure, neighbors: int | None) -> None:
+    if structure.field is None:
+        return
+    sites = len(structure.field.sites)
+    if neighbors is None or neighbors >= sites - 1:
+        size = structure.n_units if _is_dense(structure, neighbors) else sites
+        work, remedy = (
+            f"The exact covariance of {sites:,} locations",
+            "Use approx='vecchia'.",
+        )
+        require_memory(_BYTES_PER_PAIR * float(size) ** 2, work, remedy)
+    else:
+        work = f"Conditioning {sites:,} locations on {neighbors} neighbors each"
+        size = _BYTES_PER_NEIGHBOUR_PAIR * sites * neighbors**2
+        require_memory(size, work, "Use fewer neighbors, or fit regions in turn.")
+
+
+def choose_solver(structure: Structure, neighbors: int | None) -> Solver:
+    """`neighbors` is None for the exact covariance."""
+    check_size(structure, neighbors)
+    if _is_dense(structure, neighbors):
+        return DenseSolver(structure)
+    return SparseSolver(structure, neighbors)

@@ -6,6 +6,7 @@ are at least one (Rasmussen and Williams 2006, section 3.4.3).
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +14,9 @@ from scipy.spatial.distance import cdist, pdist, squareform
 
 from ..arrays import FloatArray, Points, along_rows, blocks
 from ..covariance import smoothness_derivative
-from ..memory import fits_in_memory
+from ..memory import require_memory
 from . import linalg
-from .base import Conditional, Prior, Projection, Solver
+from .base import Conditional, Prior, Projection, Solver, UnitProjection
 from .structure import Structure
 
 MOST_JOINT_POINTS = 20_000
@@ -92,15 +93,12 @@ class DensePrior(Prior):
     def condition(self, w: FloatArray) -> DenseConditional:
         return DenseConditional(self, w)
 
-    def dot(self, alpha: FloatArray) -> FloatArray:
-        return linalg.matmul(self.covariance, alpha)
-
     def derivative_dot(self, alpha: FloatArray) -> FloatArray:
         return np.column_stack([linalg.matmul(d, alpha) for d in self.derivatives])
 
     def sample(self, rng: np.random.Generator, size: int) -> FloatArray:
         tolerance = 1e-12 * self.covariance[0, 0]
-        return linalg.correlated_noise(self.covariance.copy(), tolerance, rng, size)
+        return linalg.gaussian_sampler(self.covariance.copy(), tolerance)(rng, size)
 
 
 class DenseConditional(Conditional):
@@ -118,7 +116,7 @@ class DenseConditional(Conditional):
     def solve(self, b: FloatArray) -> tuple[FloatArray, FloatArray]:
         s = along_rows(self.s, b)
         alpha = s * linalg.cholesky_solve(self.factor, b / s)
-        return alpha, self.prior.dot(alpha)
+        return alpha, linalg.matmul(self.prior.covariance, alpha)
 
     @cached_property
     def _precision(self) -> FloatArray:
@@ -128,6 +126,7 @@ class DenseConditional(Conditional):
         inverse *= self.s[:, None]
         return inverse
 
+    @cached_property
     def variance(self) -> FloatArray:
         # Two forms of w * Sigma_ii; each cancels where the other does not.
         kept = self._precision.diagonal() / self.w
@@ -142,7 +141,7 @@ class DenseConditional(Conditional):
     def root(self) -> FloatArray:
         sigma = self._precision / -self.w
         sigma /= self.w[:, None]
-        np.fill_diagonal(sigma, self.variance())
+        np.fill_diagonal(sigma, self.variance)
         return linalg.semidefinite_cholesky(sigma)
 
     @cached_property
@@ -159,6 +158,32 @@ class DenseConditional(Conditional):
     def project(self, points: Points) -> DenseProjection:
         return DenseProjection(self, points)
 
+    def check_joint(self, points: Points) -> None:
+        work = f"Joint draws at {points.size:,} distinct locations"
+        remedy = "Use a coarser grid, take the regions in turn, or fit with approx='vecchia'."
+        if points.size > MOST_JOINT_POINTS:
+            raise ValueError(
+                f"{work} were asked for, but under the exact covariance they are limited "
+                f"to {MOST_JOINT_POINTS:,}. {remedy}"
+            )
+        require_memory(
+            8.0 * points.size * (points.size + 6 * len(self.w)), work, remedy
+        )
+
+    def project_units(self, rows: slice) -> Projection:
+        return _DenseUnits(self, rows)
+
+
+class _DenseUnits(UnitProjection):
+    _conditional: DenseConditional
+
+    def mean(self, lifted: FloatArray) -> FloatArray:
+        return linalg.matmul(self._conditional.prior.covariance[self._rows], lifted)
+
+    def dot(self, lifted: FloatArray) -> FloatArray:
+        last = self._rows.stop  # the factor is zero beyond it
+        return linalg.matmul(self._conditional.root[self._rows, :last], lifted[:last])
+
 
 class DenseProjection(Projection):
     def __init__(self, conditional: DenseConditional, points: Points) -> None:
@@ -168,8 +193,8 @@ class DenseProjection(Projection):
         self._cross = prior_covariance(*self._model, units, points)
         self._prior_variance = prior_variance(*self._model, points)
 
-    def mean(self, alpha: FloatArray) -> FloatArray:
-        return linalg.matmul(self._cross.T, alpha)
+    def mean(self, lifted: FloatArray) -> FloatArray:
+        return linalg.matmul(self._cross.T, lifted)
 
     @cached_property
     def _explained(self) -> FloatArray:
@@ -185,24 +210,21 @@ class DenseProjection(Projection):
         removed = np.einsum("ij,ij->j", self._explained, self._explained)
         return np.maximum(self._prior_variance - removed, 0.0)
 
-    def dot(self, z: FloatArray) -> FloatArray:
-        return linalg.matmul(self._loadings.T, z)
+    def dot(self, lifted: FloatArray) -> FloatArray:
+        return linalg.matmul(self._loadings.T, lifted)
 
     def noise_variance(self) -> FloatArray:
         through_z = np.einsum("ij,ij->j", self._loadings, self._loadings)
         return np.maximum(self.variance() - through_z, 0.0)
 
-    def noise(self, rng: np.random.Generator, size: int) -> FloatArray:
+    @cached_property
+    def _noise_sampler(self) -> Callable[[np.random.Generator, int], FloatArray]:
         points = self._points
-        if points.size > MOST_JOINT_POINTS or not fits_in_memory(10 * points.size**2):
-            raise ValueError(
-                f"Joint draws under the exact covariance are limited to "
-                f"{MOST_JOINT_POINTS:,} distinct locations, or fewer if memory is short; "
-                f"these are {points.size:,}. Use a coarser grid, or take the regions in turn."
-            )
         covariance = prior_covariance(*self._model, points, points)
         known = np.vstack([self._explained, self._loadings])
         for rows in blocks(points.size, points.size, cells=1 << 22):
             covariance[rows] -= linalg.matmul(known[:, rows].T, known)
-        tolerance = 1e-8 * self._prior_variance
-        return linalg.correlated_noise(covariance, tolerance, rng, size)
+        return linalg.gaussian_sampler(covariance, 1e-8 * self._prior_variance)
+
+    def noise(self, rng: np.random.Generator, size: int) -> FloatArray:
+        return self._noise_sampler(rng, size)

@@ -6,13 +6,15 @@ the two makes them fight for the cores. Large products all go through SciPy's.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..arrays import FloatArray
 from ..errors import NumericalError
 
-_INDEFINITE = (
+INDEFINITE = (
     "The covariance matrix is not positive definite to working precision. Try a "
     "rougher covariance, such as 'exponential'; a covariance of your own must be "
     "valid in the dimension of coords."
@@ -34,8 +36,15 @@ def cholesky(matrix: FloatArray) -> FloatArray:
     """Overwrite a symmetric matrix with its lower factor, in Fortran order."""
     factor, info = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
     if info or not np.isfinite(factor.diagonal()).all():
-        raise NumericalError(_INDEFINITE)
+        raise NumericalError(INDEFINITE)
     return factor
+
+
+def cholesky_upper_in_place(matrix: FloatArray) -> None:
+    """The same for the upper triangle of a Fortran-ordered matrix."""
+    _, info = lapack.dpotrf(matrix, overwrite_a=1)
+    if info or not np.isfinite(matrix.diagonal()).all():
+        raise NumericalError(INDEFINITE)
 
 
 def semidefinite_cholesky(matrix: FloatArray) -> FloatArray:
@@ -47,7 +56,7 @@ def semidefinite_cholesky(matrix: FloatArray) -> FloatArray:
             return cholesky(raised)
         except NumericalError:
             continue
-    raise NumericalError(_INDEFINITE)
+    raise NumericalError(INDEFINITE)
 
 
 def cholesky_solve(factor: FloatArray, b: FloatArray) -> FloatArray:
@@ -73,17 +82,16 @@ def lower_solve(
     return blas.dtrsm(1.0, factor, b.T, side=1, lower=1, trans_a=not transpose).T
 
 
-def correlated_noise(
-    covariance: FloatArray, tolerance: float, rng: np.random.Generator, size: int
-) -> FloatArray:
-    """Draw columns from a Gaussian of any rank, overwriting `covariance`."""
+def gaussian_sampler(
+    covariance: FloatArray, tolerance: float
+) -> Callable[[np.random.Generator, int], FloatArray]:
+    """Return what draws columns from a Gaussian of any rank; overwrites `covariance`."""
     n = len(covariance)
-    noise = np.zeros((n, size))
     if covariance.diagonal().max() <= tolerance:
-        return noise
+        return lambda rng, size: np.zeros((n, size))
     factor, pivots, rank, _ = lapack.dpstrf(
         covariance.T, tol=tolerance, lower=1, overwrite_a=1
     )
     factor[rank:, rank:] = 0.0
-    noise[pivots - 1] = lower_dot(factor, rng.standard_normal((n, size)))
-    return noise
+    unpivot = np.argsort(pivots)
+    return lambda rng, size: lower_dot(factor, rng.standard_normal((n, size)))[unpivot]

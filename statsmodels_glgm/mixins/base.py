@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -27,15 +27,13 @@ class FittedResults:
     _labels: Labels
     #: The seed of whatever is not given its own.
     _seed: int = 0
+    #: Gives other results the mixins. The layer that defines those classes sets it.
+    _extend: ClassVar[Callable[[Any, str], Any]]
 
     def _generator(self, rng: Any, stream: int) -> np.random.Generator:
         return np.random.default_rng(
             [self._seed if rng is None else seed_of(rng), stream]
         )
-
-    def _adopt(self, results: Any, argument: str) -> FittedResults:
-        """Return other results with the mixins, extending statsmodels' own."""
-        raise NotImplementedError
 
 
 class DiagnosableResults(FittedResults):

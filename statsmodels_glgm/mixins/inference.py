@@ -62,7 +62,7 @@ class InferenceMixin(DiagnosableResults):
             effects the tests are likelihood ratios, by ML even after a REML fit.
         """
         kind = options.choice(kind, "kind", ("sequential", "drop"))
-        fit, terms = self._fit.unrestricted(), self._labels.terms
+        fit, terms = self._fit.by_criterion(reml=False), self._labels.terms
         exog, columns = fit.obs.exog, list(terms.values())
         if kind == "drop":
             names = droppable(list(terms))

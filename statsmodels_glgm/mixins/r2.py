@@ -108,7 +108,7 @@ class R2Mixin(FittedResults):
         if reduced is None:
             other = self._without(terms)
         elif terms is None:
-            host = self._adopt(reduced, "reduced")
+            host = FittedResults._extend(reduced, "reduced")
             require_same_rows(self, host, "The full and the reduced model")
             other = host._fit
         else:
@@ -155,7 +155,8 @@ class R2Mixin(FittedResults):
         """Return every R² measure that applies to this model.
 
         Measures based on the likelihood are absent for quasi and REML fits, and
-        McFadden's and Nagelkerke's also for a continuous response.
+        McFadden's and Nagelkerke's also for a continuous response. Piepho's and
+        Nakagawa's are listed for models with latent effects.
 
         Parameters
         ----------
@@ -172,10 +173,11 @@ class R2Mixin(FittedResults):
         measures = table.measures(self._fit, convention)
         return pd.DataFrame(measures, index=["value", "mc_error"]).T
 
-    def _check_refits(self) -> None:
+    def _check_refits(self, with_partial: bool = True) -> None:
         """Warn if any of the fits that the measures rest on did not converge."""
         self._zhang(Convention())
-        self._without(None)
+        if with_partial:
+            self._without(None)
 
     def _zhang(self, convention: Convention, adjusted: bool = False) -> Explained:
         plain = self._fit.without_effects()

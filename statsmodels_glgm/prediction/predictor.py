@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -51,7 +52,7 @@ class Predictor:
             mode.conditional.w[:, None] * mode.unit_design()
         )
         nudged = x + _STEP * np.eye(problem.size)[problem.n_coef :]
-        return -drift, [
+        return mode.conditional.lift_mean(-drift), [
             laplace.find_mode(problem.data(at), problem.prior(at), mode)
             for at in nudged
         ]
@@ -60,10 +61,10 @@ class Predictor:
         """The change in the mean per independent standard error of the estimates."""
         problem, p = self.fit.problem, self.fit.problem.n_coef
         drift, modes = self._nudged
-        here = projection.mean(self.fit.evaluation.mode.alpha)
+        here = projection.mean(self.fit.evaluation.mode.lifted_mean)
         slopes = [targets.exog @ problem.to_params[:p, :p] + projection.mean(drift)]
         for mode in modes:
-            there = mode.conditional.project(targets.points).mean(mode.alpha)
+            there = mode.conditional.project(targets.points).mean(mode.lifted_mean)
             slopes.append((there - here) / _STEP)
         variances, axes = np.linalg.eigh(self.fit.found.covariance)
         return np.column_stack(slopes) @ (axes * np.sqrt(np.maximum(variances, 0.0)))
@@ -90,18 +91,25 @@ class Predictor:
             run_all(self._marginals, pieces, n_jobs, "predicting", progress)
         )
 
-    def sample(
+    def batches(
         self, targets: Targets, size: int, rng: np.random.Generator
-    ) -> FloatArray:
+    ) -> Iterator[FloatArray]:
         """Joint draws, as columns."""
-        posterior = self.fit.evaluation.posterior
+        if not targets.points.size:
+            yield np.empty((0, size))
+            return
+        posterior, fixed_part = self.fit.evaluation.posterior, self._fixed_part(targets)
+        loadings = np.zeros(
+            (len(fixed_part), self.fit.problem.size * self.param_uncertainty)
+        )
+        for rows in blocks(len(loadings) * self.param_uncertainty, 1, cells=CHUNK):
+            chunk = targets.take(rows)
+            projection = posterior.approximation.conditional.project(chunk.points)
+            loadings[rows] = self._loadings(chunk, projection)
         first, rank = targets.points.distinct()
-        draws = posterior.sample(targets.points.take(first), size, rng)[rank]
-        draws += self._fixed_part(targets)[:, None]
-        if self.param_uncertainty:
-            errors = rng.standard_normal((self.fit.problem.size, size))
-            for rows in blocks(len(draws), 1, cells=CHUNK):
-                chunk = targets.take(rows)
-                projection = posterior.approximation.conditional.project(chunk.points)
-                draws[rows] += self._loadings(chunk, projection) @ errors
-        return draws
+        for effects in posterior.batches(targets.points.take(first), size, rng):
+            for part in blocks(effects.shape[1], len(rank), cells=1 << 23):
+                errors = rng.standard_normal(
+                    (loadings.shape[1], part.stop - part.start)
+                )
+                yield fixed_part[:, None] + effects[rank, part] + loadings @ errors

@@ -8,16 +8,19 @@ from ..arrays import FloatArray
 from ..errors import REFIT_FAILURES
 from ..fits.base import DiagnosableFit, Fit
 from ..fits.plain import PlainFit
-from . import pseudo
+from . import pseudo, variance
 from .zhang import Convention, Explained
 
 
-def giorgi(fit: Fit, convention: Convention) -> pseudo.Measures:
+def giorgi(
+    fit: Fit, convention: Convention, with_partial: bool = True
+) -> pseudo.Measures:
     shares = {
         "zhang_r2": Explained(fit.without_effects(), fit.null(), convention),
         "glgm_r2": Explained(fit, fit.null(), convention),
-        "partial_r2": Explained(fit, fit.intercept_only(), convention),
     }
+    if with_partial:
+        shares["partial_r2"] = Explained(fit, fit.intercept_only(), convention)
     return {name: (share.value, share.mc_error) for name, share in shares.items()}
 
 
@@ -32,7 +35,7 @@ def measures(fit: Fit, convention: Convention) -> pseudo.Measures:
             **pseudo.from_fitted_values(fit),
         }
     else:
-        found = giorgi(fit, convention)
+        found = {**giorgi(fit, convention), **variance.measures(fit)}
     return {**found, **pseudo.from_likelihood(fit)}
 
 

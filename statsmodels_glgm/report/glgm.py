@@ -76,6 +76,11 @@ def _notes(results: Any) -> list[str]:
             f"{mixing.acceptance:.2f}, effective size {mixing.ess:.0f}, R-hat "
             f"{mixing.rhat:.3f}."
         )
+    if neighbors := fit.problem.spec.neighbors:
+        notes.append(
+            f"The field is Vecchia's approximation with {neighbors} neighbors; "
+            "approx='exact' turns it off."
+        )
     if fit.settings.reml:
         notes.append("The log-likelihood, AIC and BIC are the restricted ones.")
     if table.coordinates and table.coordinates.metric == "lonlat":
@@ -87,6 +92,14 @@ def _notes(results: Any) -> list[str]:
         rows = "1 row was" if count == 1 else f"{count} rows were"
         notes.append(f"{rows} dropped {reason}.")
     return notes + level_note(fit)
+
+
+def _is_slow_to_fit(fit: Any) -> bool:
+    field = fit.problem.structure.field
+    sites = len(field.sites) if field else 0
+    return (
+        fit.problem.spec.neighbors is not None or sites > 1500 or len(fit.obs) > 20_000
+    )
 
 
 def describe(
@@ -101,11 +114,17 @@ def describe(
     p = len(labels.coefficients)
     if xname is not None and len(xname) not in (p, len(results.params)):
         raise ValueError(f"xname must name the {p} coefficients, not {len(xname)}.")
-    results._check_refits()
-    giorgi = r2.giorgi(results._fit, Convention())
+    fit, notes = results._fit, _notes(results)
+    with_partial = fit.knows(np.ones((len(fit.obs), 1))) or not _is_slow_to_fit(fit)
+    results._check_refits(with_partial)
+    giorgi = r2.giorgi(fit, Convention(), with_partial)
+    if not with_partial:
+        notes.append(
+            "The partial R-squared needs a long refit: call partial_r2() for it."
+        )
     blocks = [
         _variance_block(results, alpha),
-        r2_block({title: giorgi[name] for name, title in _R2_TITLES.items()}),
+        r2_block({_R2_TITLES[name]: measure for name, measure in giorgi.items()}),
     ]
     if diagnostics:
         blocks += diagnostic_blocks(results._influence, labels.rows)
@@ -116,5 +135,5 @@ def describe(
         labels.coefficients if xname is None else list(xname)[:p],
         tuple(column[:p] for column in (*columns, results.conf_int(alpha))),
         blocks,
-        _notes(results),
+        notes,
     )

@@ -1,0 +1,221 @@
+"""The field's precision matrix, by Vecchia's (1988) approximation.
+
+In a coarse-to-fine order each site is conditioned on its `m` nearest predecessors,
+which gives the precision ``R'R`` with a sparse, lower triangular ``R``. The first
+``m + 1`` sites, the *head*, are conditioned exactly. With every site in the head
+there is no approximation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from ..arrays import FloatArray, blocks, distinct_rows
+from ..covariance import Covariance, smoothness_derivative
+from ..errors import NumericalError
+from . import linalg
+from .neighbours import earlier_neighbours, maximin_order
+
+# Added to each correlation with itself, so that smooth kernels have a precision.
+_JITTER = 1e-8
+
+
+def _pair_distances(points: FloatArray) -> FloatArray:
+    """Of every pair within each set, in the order of the strict lower triangle."""
+    a, b = np.tril_indices(points.shape[1], -1)
+    squares = np.zeros((len(points), len(a)))
+    for axis in np.moveaxis(points, 2, 0):
+        squares += (axis[:, a] - axis[:, b]) ** 2
+    return np.sqrt(squares)
+
+
+def _as_matrices(pairs: FloatArray, diagonal: float, size: int) -> FloatArray:
+    place = np.full((size, size), pairs.shape[1])
+    place[np.tril_indices(size, -1)] = np.arange(pairs.shape[1])
+    padded = np.column_stack([pairs, np.full(len(pairs), diagonal)])
+    return padded.take(np.minimum(place, place.T), axis=1)
+
+
+def _regress(matrices: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The last variable of each set on the others: the weights, and the variance left."""
+    try:
+        weights = np.linalg.solve(matrices[:, :-1, :-1], matrices[:, :-1, -1:])[..., 0]
+    except np.linalg.LinAlgError:
+        raise NumericalError(linalg.INDEFINITE) from None
+    variance = matrices[:, -1, -1] - np.einsum(
+        "ij,ij->i", weights, matrices[:, -1, :-1]
+    )
+    if not np.all(variance > 0):
+        raise NumericalError(linalg.INDEFINITE)
+    return weights.astype(float, copy=False), variance
+
+
+class Ordering:
+    """The sites in order, with the sets of the tail: neighbours, then the site."""
+
+    def __init__(self, sites: FloatArray, neighbors: int | None) -> None:
+        self.m = min(neighbors or len(sites), len(sites) - 1)
+        self.head = self.m + 1
+        self.is_exact = self.head == len(sites)
+        self.order = np.arange(len(sites)) if self.is_exact else maximin_order(sites)
+        self.sites = sites[self.order]
+        own = np.arange(self.head, len(sites))
+        self.sets = np.column_stack([earlier_neighbours(self.sites, self.m), own])
+        self.distances = np.empty((len(own), self.head * self.m // 2))
+        for rows in self.batches():
+            self.distances[rows] = _pair_distances(self.sites[self.sets[rows]])
+
+    def batches(self) -> Iterator[slice]:
+        return blocks(len(self.sets), self.head**2, cells=1 << 16)
+
+    @cached_property
+    def tree(self) -> KDTree:
+        return KDTree(self.sites)
+
+    def matrix(self, head: FloatArray, tail: FloatArray) -> sparse.csr_array:
+        """The lower triangular matrix with these values in the pattern of ``R``."""
+        row, column = np.tril_indices(self.head)
+        lengths = np.r_[0 : self.head + 1, np.full(len(tail), self.head)]
+        return sparse.csr_array(
+            (
+                np.r_[head[row, column], tail.ravel()],
+                np.r_[column, self.sets.ravel()].astype(np.int32),
+                np.cumsum(lengths).astype(np.int32),
+            )
+        )
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The values of ``R``, or of a derivative of it."""
+
+    head: FloatArray
+    tail: FloatArray
+
+
+class VecchiaField:
+    """A field of unit variance. Vectors are in the order of `ordering`."""
+
+    def __init__(self, ordering: Ordering, kernel: Covariance, phi: float) -> None:
+        self.ordering, self.kernel, self.phi = ordering, kernel, phi
+        head = ordering.sites[: ordering.head]
+        self._head_distances = cdist(head, head) / phi
+        identity = np.eye(len(head))
+        correlation = kernel.correlation(self._head_distances) + _JITTER * identity
+        tail = np.ones(ordering.sets.shape)
+        for rows in ordering.batches():
+            weights, variance = _regress(self._matrices(ordering.distances[rows]))
+            tail[rows, :-1] = -weights
+            tail[rows] /= np.sqrt(variance)[:, None]
+        self.rows = Rows(
+            linalg.lower_solve(linalg.cholesky(correlation), identity), tail
+        )
+
+    def _matrices(self, distances: FloatArray) -> FloatArray:
+        size = round((1 + np.sqrt(1 + 8 * distances.shape[1])) / 2)
+        return _as_matrices(
+            self.kernel.correlation(distances / self.phi), 1 + _JITTER, size
+        )
+
+    @staticmethod
+    def diagonal(rows: Rows) -> FloatArray:
+        return np.r_[rows.head.diagonal(), rows.tail[:, -1]]
+
+    def derivative(self, name: str) -> Rows:
+        """Of ``R``, in the log of "phi" or of "nu"."""
+        change: Callable[[FloatArray], FloatArray] = self.kernel.range_derivative
+        if name == "nu":
+            change = partial(smoothness_derivative, vars(self.kernel)["nu"])
+        ordering, head = self.ordering, self.rows.head
+        inner = linalg.matmul(linalg.matmul(head, change(self._head_distances)), head.T)
+        inner = np.tril(inner) - np.diag(inner.diagonal() / 2)
+        tail = np.zeros_like(self.rows.tail)
+        for rows in ordering.batches():
+            r, distances = self.rows.tail[rows], ordering.distances[rows]
+            moved = (
+                _as_matrices(change(distances / self.phi), 0.0, ordering.head)
+                @ r[..., None]
+            )
+            neighbours = self._matrices(distances)[:, :-1, :-1]
+            tail[rows, :-1] = -np.linalg.solve(neighbours, moved[:, :-1])[..., 0]
+            tail[rows] -= 0.5 * r * np.einsum("ij,ij->i", r, moved[..., 0])[:, None]
+        return Rows(-linalg.matmul(inner, head), tail)
+
+    @cached_property
+    def _root(self) -> sparse.csr_array:
+        return self.ordering.matrix(self.rows.head, self.rows.tail)
+
+    def solve(self, b: FloatArray, transpose: bool = False) -> FloatArray:
+        """``R^-1 b``, or ``R^-T b``."""
+        if self.ordering.is_exact:
+            columns = b.reshape(len(b), -1)
+            factor = np.asfortranarray(self.rows.head)
+            return linalg.lower_solve(factor, columns, transpose).reshape(b.shape)
+        if not b.size:
+            return b
+        return spsolve_triangular(
+            self._root.T if transpose else self._root, b, lower=not transpose
+        )
+
+    def kriging(
+        self, coords: FloatArray
+    ) -> tuple[sparse.csr_array | FloatArray, FloatArray]:
+        """Weights on the sites for each new point, and the variance that they leave."""
+        ordering = self.ordering
+        if ordering.is_exact:
+            whitened = linalg.matmul(self._cross(coords), self.rows.head.T)
+            variance = np.maximum(1 - np.einsum("ij,ij->i", whitened, whitened), 0.0)
+            return linalg.matmul(whitened, self.rows.head), variance
+        # A prediction is cheap beside a fit, so it can afford twice the neighbours.
+        k = min(2 * ordering.m, len(ordering.sites))
+        gaps, nearest = ordering.tree.query(coords, k=k)
+        weights, variance = np.zeros(nearest.shape), np.zeros(len(coords))
+        weights[:, 0] = 1.0  # which is all there is to a point at a site
+        elsewhere = np.flatnonzero(gaps[:, 0] > 0)
+        for part in blocks(len(elsewhere), k**2, cells=1 << 16):
+            rows = elsewhere[part]
+            sets = np.concatenate(
+                [ordering.sites[nearest[rows]], coords[rows, None]], axis=1
+            )
+            weights[rows], variance[rows] = _regress(
+                self._matrices(_pair_distances(sets))
+            )
+        shape = len(coords), len(ordering.sites)
+        pointers = np.arange(0, nearest.size + 1, k)
+        matrix = sparse.csr_array((weights.ravel(), nearest.ravel(), pointers), shape)
+        matrix.eliminate_zeros()
+        return matrix, variance
+
+    def _cross(self, coords: FloatArray) -> FloatArray:
+        return self.kernel.correlation(cdist(coords, self.ordering.sites) / self.phi)
+
+    def error_sampler(
+        self, coords: FloatArray, weights: sparse.csr_array | FloatArray
+    ) -> Callable[[np.random.Generator, int], FloatArray]:
+        """Joint draws of kriging errors: simulate a field, and krige it from its sites."""
+        used = np.unique(weights.nonzero()[1])
+        every = np.vstack([self.ordering.sites[used], coords])
+        first, rank = distinct_rows(every)
+        small = self.ordering.is_exact and len(first) <= 3000
+        ordering = Ordering(
+            every[first], None if small else min(max(self.ordering.m, 30), 60)
+        )
+        joint, place = (
+            VecchiaField(ordering, self.kernel, self.phi),
+            np.argsort(ordering.order)[rank],
+        )
+        weights = weights[:, used]
+
+        def sample(rng: np.random.Generator, size: int) -> FloatArray:
+            field = joint.solve(rng.standard_normal((len(first), size)))[place]
+            return field[len(used) :] - weights @ field[: len(used)]
+
+        return sample

@@ -1,0 +1,122 @@
+"""Vecchia's approximation, against the exact covariance."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from helpers import FAMILIES, XY, F, assert_same_fit, dataset, model_of, quick, survey
+from numpy.testing import assert_allclose
+
+import statsmodels_glgm as smg
+from statsmodels_glgm import memory
+from statsmodels_glgm.fits.latent import LatentFit
+
+NEW = survey(n=10, seed=5)
+
+
+@pytest.mark.parametrize("kind", FAMILIES)
+def test_all_neighbours_is_exact(kind):
+    data = survey(kind, n=40, repeats=3)
+    options = {
+        "nugget": True,
+        "groups": "kind",
+        "fixed": {"tau2": 0.1, "var_kind": 0.2},
+    }
+    exact = quick(data, kind, **options)
+    results = model_of(data, kind, approx="vecchia", neighbors=39, **options).fit()
+    assert_same_fit(results, exact, tolerance=1e-3)
+    assert results.llf == pytest.approx(exact.llf, abs=1e-5)
+    assert_allclose(results.r2_table(), exact.r2_table(), atol=1e-4)
+    assert_allclose(
+        results.diagnostics().cooks_d, exact.diagnostics().cooks_d, atol=1e-5
+    )
+    ours, theirs = (
+        r.get_prediction(NEW, param_uncertainty=True) for r in (results, exact)
+    )
+    assert_allclose(ours.summary_frame(), theirs.summary_frame(), rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["laplace", "mcml"])
+@pytest.mark.parametrize("covariance", ["exponential", "matern32"])
+def test_twenty_neighbours_are_close(method, covariance):
+    data = survey(n=400)
+    exact = model_of(data, covariance=covariance).fit(method=method)
+    results = model_of(data, covariance=covariance, approx="vecchia").fit(method=method)
+    assert np.abs((results.params - exact.params) / exact.bse).max() < 0.25
+    assert_allclose(results.bse, exact.bse, rtol=0.08)
+    assert results.llf == pytest.approx(exact.llf, abs=0.5)
+    assert results.glgm_r2() == pytest.approx(exact.glgm_r2(), abs=0.002)
+    ours, theirs = (r.get_prediction(NEW) for r in (results, exact))
+    assert_allclose(ours.summary_frame(), theirs.summary_frame(), atol=0.01)
+    assert_allclose(ours.aggregate(size=4000), theirs.aggregate(size=4000), atol=0.01)
+    assert_allclose(results.predict(data), results.fittedvalues, atol=1e-6)
+
+
+def test_pacific_cod():
+    cod = dataset("pcod")
+    exact, sparse = (
+        smf.glgm(
+            "present ~ np.log(depth) + I(np.log(depth)**2)",
+            cod,
+            coords=["X", "Y"],
+            family=F.Binomial(),
+            approx=approx,
+        ).fit(method="laplace")
+        for approx in ("exact", "vecchia")
+    )
+    assert np.abs((sparse.params - exact.params) / exact.bse).max() < 0.25
+
+
+@pytest.mark.parametrize(
+    "covariance", ["gaussian", "matern52", smg.Matern(None)], ids=str
+)
+def test_smooth_kernels_and_near_twins(covariance):
+    data = survey(n=100, repeats=2, trials=100)
+    data["east"] += 1e-9 * (data.index % 2)
+    exact, sparse = (
+        quick(data, covariance=covariance, approx=k) for k in ("exact", "vecchia")
+    )
+    assert np.abs((sparse.params - exact.params) / exact.bse).max() < 0.5
+
+
+def test_a_large_survey_switches_by_itself_and_builds_nothing_square(monkeypatch):
+    n = 8000
+    data = smg.simulate(n, family=F.Poisson(), params=1.0, phi=0.1).assign(
+        x=np.arange(n) % 2
+    )
+    monkeypatch.setattr(LatentFit, "refit", None)
+    tracemalloc.start()
+    try:
+        results = smf.glgm(
+            "response ~ x", data, coords=XY, family=F.Poisson(), neighbors=8
+        ).fit()
+        text = " ".join(str(results.summary()).split())
+        (
+            results.diagnostics(),
+            results.nakagawa_r2(),
+            smg.variogram(results, simulations=19),
+        )
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 4 * n**2
+    assert results.method == "laplace" and "Vecchia's approximation with 8" in text
+    assert "call partial_r2()" in text
+    assert np.abs((results.params - [1, 0, 0, np.log(0.1)]) / results.bse).max() < 3
+    grid = smg.make_grid(data, 0.0065, coords=XY).assign(x=0)
+    assert len(grid) > 20_000
+    prediction = results.get_prediction(grid, which="linear")
+    spread = (prediction.sample(20) - prediction.predicted_mean) / prediction.se_mean
+    assert spread.std() == pytest.approx(1, abs=0.03)
+
+
+def test_too_many_sites_are_refused_at_once(monkeypatch):
+    monkeypatch.setattr(memory, "total_memory", lambda: 2**30)
+    data = smg.simulate(np.arange(5000.0), phi=10)
+    with pytest.raises(ValueError, match=r"5,000 locations.*approx='vecchia'"):
+        smf.glgm("response ~ 1", data, coords="x", approx="exact")
+    with pytest.raises(ValueError, match="fewer neighbors"):
+        smf.glgm("response ~ 1", data, coords="x", neighbors=200)
+    with pytest.raises(ValueError, match="neighbors is for"):
+        smf.glgm("response ~ 1", data, coords="x", approx="exact", neighbors=5)
