@@ -59,8 +59,10 @@ def timed(work):
     return result, time.perf_counter() - start
 
 
-def peak_megabytes():
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+def peak_megabytes(children=False):
+    peak = resource.getrusage(
+        resource.RUSAGE_CHILDREN if children else resource.RUSAGE_SELF
+    ).ru_maxrss
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 

@@ -51,7 +51,7 @@ def test_re_anchoring_reaches_the_maximum_from_far_away(model):
     results, problem = model.fit(), model._problem
     start = problem.from_params @ (results.params + 2 * results.bse * [1, -1, -1, 1])
     box, rng = plan_search(problem).box, np.random.default_rng(1)
-    found = mcml.maximise(problem, box, start, rng, 0.02, 100)
+    found = mcml.maximise(mcml.sampler_at(problem, start, rng), box, start, 0.02, 100)
     assert found.settled and found.rounds > 1
     gap = problem.to_params @ found.expansion.x - results.params
     assert np.abs(gap / results.bse).max() < 0.08

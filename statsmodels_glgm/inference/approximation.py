@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..arrays import FloatArray
-from ..latent.base import Conditional
+from ..latent.base import Conditional, Prior
 from .problem import UnitLikelihood
 
 
@@ -44,6 +44,11 @@ class Approximation:
         return self.conditional.lift_mean(self.alpha)
 
     @cached_property
+    def moves(self) -> FloatArray:
+        """``dK @ alpha`` for each of the structure's parameters."""
+        return self.conditional.prior.derivative_dot(self.alpha)
+
+    @cached_property
     def _kernel_at_mean(self) -> FloatArray:
         return self.data.kernel(self.mean)
 
@@ -65,9 +70,36 @@ class Approximation:
         gaussian = self.alpha[:, None] - self.conditional.w[:, None] * delta
         return self.data.problem.rows.total(slopes) - gaussian
 
+    def coefficient_score(self, row_slopes: FloatArray) -> FloatArray:
+        """``X' slopes``, with alpha for each unit's total, which it gives more stably."""
+        rows, design = self.data.problem.rows, self.unit_design
+        return design.T @ self.alpha + (rows.basis - rows.spread(design)).T @ row_slopes
+
+    def carried(
+        self, data: UnitLikelihood, prior: Prior | None, coef_step: FloatArray
+    ) -> Approximation:
+        """The same pseudo-observations under other parameters; no `prior` keeps this one.
+
+        Their precision follows the dispersion, as the likelihood's curvature does.
+        """
+        w, conditional = self.conditional.w, self.conditional
+        b = self.linear_term - w * (self.unit_design @ coef_step)
+        if prior is not None:
+            ratio = np.ones(len(w))
+            if data.psi != self.data.psi:
+                ratio = replace(self.data, psi=data.psi).slope_and_precision(self.mean)[
+                    1
+                ]
+                ratio /= self.data.slope_and_precision(self.mean)[1]
+            conditional, b = prior.condition(w * ratio), b * ratio
+        return Approximation.from_terms(data, conditional, b)
+
+    @cached_property
     def unit_design(self) -> FloatArray:
         """The design averaged over each unit's rows, weighted by their curvature."""
         rows = self.data.problem.rows
+        if rows.one_per_unit:
+            return rows.basis
         curvature = np.maximum(-self.data.row_derivatives(self.mean)[1], 1e-100)
         totals = rows.total(curvature[:, None] * rows.basis)
         return totals / rows.total(curvature)[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..latent.structure import Field
 from .estimation import Estimate, Settings
-from .mixing import RHAT_LIMIT
+from .mixing import rhat_limit
 from .problem import Problem
 
 
@@ -28,6 +28,7 @@ def run_checks(problem: Problem, settings: Settings, found: Estimate) -> list[Ch
     checks += _parameters(problem, found)
     if found.mixing:
         mixing = found.mixing
+        limit = rhat_limit(mixing.draws / mixing.chains)
         checks += [
             Check(
                 "Monte Carlo error",
@@ -38,9 +39,9 @@ def run_checks(problem: Problem, settings: Settings, found: Estimate) -> list[Ch
             ),
             Check(
                 "chain mixing",
-                mixing.rhat <= RHAT_LIMIT,
+                mixing.rhat <= limit,
                 f"The chains' largest R-hat is {mixing.rhat:.3f}, against a limit of "
-                f"{RHAT_LIMIT}.",
+                f"{limit:.3g}.",
                 "Compare with another rng and with method='laplace'; a very large "
                 "variance is the usual cause, which fixed= can hold.",
             ),

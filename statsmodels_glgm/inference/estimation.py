@@ -9,17 +9,20 @@ import numpy as np
 from scipy import linalg
 
 from ..arrays import BoolArray, FloatArray
-from . import mcml
+from ..design import first_dependent_column
+from ..errors import REFIT_FAILURES, NumericalError
+from . import ep, mcml
 from .gaussian import GaussianSurface
 from .laplace import LaplaceSurface
 from .mixing import Mixing
 from .optimize import Expansion, SmoothSurface, climb, newton
 from .problem import Problem, Tick, silent
+from .sampler import Sampler
 from .start import Search, plan_search
 
-# Distances from the maximum, in standard errors: aimed at, and accepted.
-_TOLERANCE = 1e-3
-_CONVERGED = 1e-2
+# A search stops this many standard errors from the maximum; one last step follows.
+_CONVERGED = 5e-3
+_PILOT_FROM = 15_000
 
 
 class Stream(IntEnum):
@@ -77,13 +80,20 @@ class Estimate:
     mixing: Mixing | None = None
 
 
+def _height(surface: SmoothSurface, x: FloatArray) -> float:
+    try:
+        return surface.rough_value(x)
+    except NumericalError:
+        return -np.inf
+
+
 def _promising(
     surface: SmoothSurface, scan: FloatArray, climbs: int
 ) -> list[FloatArray]:
     """The local peaks of a scan, and its `climbs` highest points."""
     if len(scan) == 1:
         return list(scan)
-    heights = np.array([-np.inf, *map(surface.value_or_worst, scan), -np.inf])
+    heights = np.array([-np.inf, *(_height(surface, x) for x in scan), -np.inf])
     chosen = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:])
     chosen[np.argsort(-heights[1:-1])[:climbs]] = True
     return list(scan[chosen])
@@ -92,12 +102,12 @@ def _promising(
 def _search(
     surface: SmoothSurface, search: Search, given: FloatArray | None, maxiter: int
 ) -> tuple[Expansion, int]:
-    """Climb from the promising starts; from all of them, if that ends in doubt."""
+    """Climb from the promising starts; from more of them, if that ends in doubt."""
 
     def best_from(points: list[FloatArray]) -> tuple[Expansion, int]:
-        ends = [climb(surface, point, maxiter) for point in points]
-        x, _, steps = max(ends, key=lambda end: end[1])
-        top, more = newton(surface, x, _TOLERANCE, min(maxiter - steps, 10))
+        ends = [climb(surface, point, _CONVERGED, min(maxiter, 40)) for point in points]
+        end, steps = max(ends, key=lambda found: found[0].value)
+        top, more = newton(surface, end.x, _CONVERGED, min(maxiter - steps, 30))
         return top, steps + more
 
     # A surface may have profiled out the leading coefficients.
@@ -113,7 +123,9 @@ def _search(
     others = [
         x for x in scans[0] if not any(np.array_equal(x, tried) for tried in first)
     ]
-    if others := [x for x in others if np.isfinite(surface.value_or_worst(x))]:
+    heights = np.array([_height(surface, x) for x in others])
+    ranked = [others[k] for k in np.argsort(-heights) if np.isfinite(heights[k])]
+    if others := ranked if search.is_small else ranked[:1]:
         again = best_from(others)
         if again[0].value > found[0].value + 1e-6:
             return again
@@ -163,6 +175,28 @@ def _gaussian(
     )
 
 
+def _pilot(problem: Problem, settings: Settings, tick: Tick) -> FloatArray | None:
+    """Start a large survey from the fit to a tenth of its sites, if that is sound."""
+    spec, field = problem.spec, problem.structure.field
+    if field is None or len(field.sites) < _PILOT_FROM:
+        return None
+    chosen = np.random.default_rng(0).random(len(field.sites)) < 0.1
+    rows = chosen[field.index[problem.structure.row_unit]]
+    if first_dependent_column(spec.obs.exog[rows]):
+        return None
+    thinned = Problem(
+        replace(spec, obs=spec.obs.take(rows), points=spec.points.take(rows))
+    )
+    method = "exact" if settings.method == "exact" else "laplace"
+    try:
+        found = estimate(thinned, Settings(method), tick=tick)
+    except REFIT_FAILURES:
+        return None
+    errors = np.sqrt(found.covariance.diagonal()[problem.n_coef :])
+    is_sound = found.converged and found.determined.all() and (errors < 1).all()
+    return problem.from_params @ thinned.to_params @ found.x if is_sound else None
+
+
 def estimate(
     problem: Problem,
     settings: Settings,
@@ -170,6 +204,8 @@ def estimate(
     tick: Tick = silent,
 ) -> Estimate:
     search = plan_search(problem)
+    if start is None:
+        start = _pilot(problem, settings, tick)
     if start is not None:
         start = search.box.clip(start)
     if settings.method == "exact":
@@ -179,9 +215,11 @@ def estimate(
     rough = _summarise(top, steps, top.value - search.plain.llf)
     if settings.method == "laplace":
         return rough
-    rng = settings.rng(Stream.FIT)
+    guess = surface.release()
+    anchor, approximation = ep.anchor(problem, top, guess, settings.maxiter, tick)
+    sampler = Sampler(approximation, settings.rng(Stream.FIT), tick)
     found = mcml.maximise(
-        problem, search.box, rough.x, rng, settings.mc_tol, settings.maxiter, tick
+        sampler, search.box, anchor, settings.mc_tol, settings.maxiter
     )
     top = found.expansion
     converged = found.settled and top.concave_in_coefficients

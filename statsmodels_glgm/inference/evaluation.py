@@ -60,7 +60,7 @@ class Evaluation:
         # Whoever asks for closer estimates gets a closer posterior too.
         effort = np.clip((Settings.mc_tol / self.settings.mc_tol) ** 2, 1, 8)
         sampler = mcml.sampler_at(self.problem, self.x, rng)
-        return sampler.run_until_mixed(int(effort * ITERATIONS))
+        return sampler.run_until_mixed(sampler.affordable(int(effort * ITERATIONS)))
 
     @cached_property
     def posterior(self) -> Posterior:

@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import FloatArray
 from . import laplace
 from .approximation import Approximation
-from .optimize import Box, SmoothSurface, step_sizes
+from .optimize import Box, SmoothSurface
 from .problem import Problem, Tick, silent
 
 
@@ -36,7 +36,7 @@ def _restricted_gradient(posterior: Approximation) -> FloatArray:
     problem, conditional = posterior.data.problem, posterior.conditional
     structure = problem.structure
     root = np.linalg.cholesky(np.linalg.inv(laplace.coefficient_information(posterior)))
-    design = posterior.unit_design() @ root
+    design = posterior.unit_design @ root
     solved, _ = conditional.solve(conditional.w[:, None] * design)
     traces = np.zeros(len(structure.parameter_names))
     for column in solved.T:
@@ -83,20 +83,16 @@ class GaussianSurface(SmoothSurface):
         self._latest: LeastSquares | None = None
 
     def solve(self, logs: FloatArray) -> LeastSquares:
-        problem, rows, p = self.problem, self.problem.rows, self.problem.n_coef
+        problem, p = self.problem, self.problem.n_coef
         if self._latest and np.array_equal(logs, self._latest.x[p:]):
             return self._latest
+        self._latest = None  # frees the old factor first
         rough = exact_posterior(problem, np.r_[self._rough_coef, logs])
-        conditional, design = rough.conditional, rough.unit_design()
         information = laplace.coefficient_information(rough)
-        score = design.T @ rough.alpha
-        score += (rows.basis - rows.spread(design)).T @ rough.data.row_slopes(
-            rough.mean
-        )
-        step = np.linalg.solve(information, score)
+        score = rough.coefficient_score(rough.data.row_slopes(rough.mean))
+        step = np.linalg.solve(information, score).astype(float)
         x = np.r_[self._rough_coef + step, logs]
-        b = rough.linear_term - conditional.w * (design @ step)
-        posterior = Approximation.from_terms(problem.data(x), conditional, b)
+        posterior = rough.carried(problem.data(x), None, step)
         self._latest = LeastSquares(x, posterior, information)
         self._tick("likelihood")
         return self._latest
@@ -114,6 +110,5 @@ class GaussianSurface(SmoothSurface):
             gradient += _restricted_gradient(best.posterior)
         return self.value(x), gradient
 
-    def step_sizes(self, x: FloatArray) -> FloatArray:
-        information = laplace.average_information(self.solve(x).posterior)
-        return step_sizes(np.empty((0, 0)), information)
+    def rough_information(self, x: FloatArray) -> FloatArray:
+        return laplace.average_information(self.solve(x).posterior)

@@ -13,53 +13,86 @@ from ..errors import NumericalError
 from ..latent.base import Prior
 from ..likelihoods import DispersedLikelihood
 from .approximation import Approximation
-from .optimize import Box, SmoothSurface, step_sizes
+from .optimize import Box, SmoothSurface
 from .problem import Problem, Tick, UnitLikelihood, silent
 
-_MAX_NEWTON_STEPS = 300
+_MAX_NEWTON_STEPS = 400
+# Beyond this many units, a solve with an old factor is much cheaper than a new factor.
+_REUSE_FACTORS_FROM = 150
 
 
 def find_mode(
-    data: UnitLikelihood, prior: Prior, near: Approximation | None = None
+    data: UnitLikelihood,
+    prior: Prior,
+    guess: FloatArray | None = None,
+    tolerance: float = 1e-14,
+    slack: float = 0.0,
 ) -> Approximation:
-    """Return the Gaussian at the posterior mode, starting from one found `near`."""
+    """Return the Gaussian at the posterior mode, given any `guess` at its mean.
+
+    The tolerances are on the squared length of a Newton step, in standard deviations.
+    `slack` is that for the first, from the guess.
+    """
 
     def log_posterior(alpha: FloatArray, f: FloatArray) -> float:
         return float(data.kernel(f).sum() - 0.5 * alpha @ f)
 
     alpha = f = np.zeros(data.problem.structure.n_units)
-    height = log_posterior(alpha, f)
-    if near is not None:
-        # Expand about the old linear predictor, whatever the coefficients did.
-        rows = data.problem.rows
-        shift = rows.total(rows.weights * (near.data.eta - data.eta))
-        guess = near.mean + shift / rows.total(rows.weights)
+    height, conditional = log_posterior(alpha, f), None
+    if guess is not None:
         slope, w = data.slope_and_precision(guess)
-        warm = prior.condition(w).solve(slope + w * guess)
+        conditional = prior.condition(w)
+        warm = conditional.solve(slope + w * guess)
+        if w @ (warm[1] - guess) ** 2 <= slack:
+            return Approximation(data, conditional, *warm)
         if (warm_height := log_posterior(*warm)) > height:
             (alpha, f), height = warm, warm_height
+        else:
+            conditional = None
 
     previous = np.inf
     for _ in range(_MAX_NEWTON_STEPS):
         slope, w = data.slope_and_precision(f)
-        conditional = prior.condition(w)
+        is_fresh = conditional is None or len(f) < _REUSE_FACTORS_FROM
+        if is_fresh or conditional is None:
+            conditional = None  # frees the old factor first
+            conditional = prior.condition(w)
         alpha_step, f_step = conditional.solve(slope - alpha)
         decrement = float(f_step @ (slope - alpha))
-        at_rounding_floor = previous / 4 < decrement < 1e-6
-        if decrement < 1e-14 or at_rounding_floor:
-            return Approximation(data, conditional, alpha + alpha_step, f + f_step)
+        has_stalled = decrement > previous / 4
+        if decrement < tolerance or (has_stalled and decrement < 1e-6):
+            if is_fresh or np.array_equal(w, conditional.w):
+                return Approximation(data, conditional, alpha + alpha_step, f + f_step)
+            conditional = None
+        elif has_stalled and not is_fresh:
+            conditional, previous = None, np.inf
+            continue
         for halvings in range(60):
             trial = alpha + alpha_step / 2**halvings, f + f_step / 2**halvings
-            trial_height = log_posterior(*trial)
-            if trial_height >= height or decrement < 1e-3:
+            if decrement < 1e-4 or (trial_height := log_posterior(*trial)) >= height:
                 break
         else:
             break
-        (alpha, f), height, previous = trial, trial_height, decrement
+        (alpha, f), previous = trial, decrement
+        height = height if decrement < 1e-4 else trial_height
     raise NumericalError(
         "The posterior mode of the latent effects was not found. Check the "
         "response, offset and fixed values for numbers of extreme size."
     )
+
+
+def predicted_mode(mode: Approximation, step: FloatArray) -> FloatArray:
+    """Where the mode goes when ``x`` moves by `step`, to first order."""
+    data, w = mode.data, mode.conditional.w
+    problem, p = data.problem, data.problem.n_coef
+    logs = np.zeros(len(problem.all_names))
+    logs[problem.is_free] = step[p:]
+    pushed = mode.moves @ logs[: mode.moves.shape[1]] if step[p:].any() else 0.0
+    pull = -w * (mode.unit_design @ step[:p] + pushed)
+    if isinstance(likelihood := problem.likelihood, DispersedLikelihood):
+        change = likelihood.dispersion_derivatives(*data.arguments(mode.mean))[1]
+        pull += logs[-1] * problem.rows.total(data.weighted(change))
+    return mode.mean + pushed + mode.conditional.solve(pull)[1]
 
 
 def gradient(mode: Approximation) -> FloatArray:
@@ -73,21 +106,18 @@ def gradient(mode: Approximation) -> FloatArray:
     pull = rows.spread(pull)
 
     of_coef = rows.basis.T @ (first + half_variance * third + pull * second)
-    moves = conditional.prior.derivative_dot(mode.alpha)
-    of_logs = (0.5 * mode.alpha + pull_alpha) @ moves
+    of_logs = (0.5 * mode.alpha + pull_alpha) @ mode.moves
     of_logs -= 0.5 * conditional.logdet_gradient()
     if isinstance(likelihood := problem.likelihood, DispersedLikelihood):
         d0, d1, d2 = likelihood.dispersion_derivatives(*data.arguments(mode.mean))
-        obs = problem.spec.obs
         of_dispersion = rows.weights @ (d0 + pull * d1 + half_variance * d2)
-        of_dispersion += obs.frequency @ likelihood.constant_derivative(obs, data.psi)
-        of_logs = np.r_[of_logs, of_dispersion]
+        of_logs = np.r_[of_logs, of_dispersion + data.constant_derivative]
     return np.r_[of_coef, problem.free(of_logs)]
 
 
 def coefficient_information(mode: Approximation) -> FloatArray:
     """``X' V^-1 X`` of the working model, as within-unit plus between-unit parts."""
-    rows, design = mode.data.problem.rows, mode.unit_design()
+    rows, design = mode.data.problem.rows, mode.unit_design
     within = rows.basis - rows.spread(design)
     curvature = -mode.data.row_derivatives(mode.mean)[1]
     solved, _ = mode.conditional.solve(mode.conditional.w[:, None] * design)
@@ -95,41 +125,78 @@ def coefficient_information(mode: Approximation) -> FloatArray:
 
 
 def average_information(mode: Approximation) -> FloatArray:
-    """The diagonal of the average information (Gilmour et al. 1995) of the logs."""
-    problem, conditional = mode.data.problem, mode.conditional
-    moves = conditional.prior.derivative_dot(mode.alpha)
+    """The average information (Gilmour et al. 1995) of the free logs."""
+    data, conditional = mode.data, mode.conditional
+    problem, moves, within = data.problem, mode.moves, 0.0
+    if isinstance(likelihood := problem.likelihood, DispersedLikelihood):
+        # To the working model, a dispersion scales the variance 1 / w.
+        change = data.weighted(
+            likelihood.dispersion_derivatives(*data.arguments(mode.mean))[2]
+        )
+        power = problem.rows.total(change) / conditional.w
+        moves = np.column_stack([moves, power * mode.alpha / conditional.w])
+        within = 0.5 * np.mean(power**2) * (problem.spec.obs.count - len(power))
     solved, _ = conditional.solve(conditional.w[:, None] * moves)
-    information = 0.5 * (moves * solved).sum(axis=0)
-    if problem.likelihood.dispersion_name:
-        information = np.r_[information, len(problem.spec.obs) / 8]
-    return problem.free(information)
+    information = 0.5 * moves.T @ solved
+    information[-1, -1] += within
+    return problem.free(problem.free(information).T)
 
 
 class LaplaceSurface(SmoothSurface):
     def __init__(self, problem: Problem, box: Box, tick: Tick = silent) -> None:
         self.problem, self.box, self._tick = problem, box, tick
-        self._latest: tuple[FloatArray, Approximation] | None = None
+        self._latest: tuple[FloatArray, float, Approximation] | None = None
+        self._gradient: FloatArray | None = None
 
-    def mode(self, x: FloatArray) -> Approximation:
-        problem, near, prior = self.problem, None, None
+    def mode(self, x: FloatArray, tolerance: float = 1e-14) -> Approximation:
+        problem, p = self.problem, self.problem.n_coef
+        if (
+            self._latest
+            and self._latest[1] <= tolerance
+            and (x == self._latest[0]).all()
+        ):
+            return self._latest[2]
+        guess, prior, slack = None, None, 0.0
         if self._latest:
-            latest_x, near = self._latest
-            if np.array_equal(x, latest_x):
-                return near
-            if np.array_equal(x[problem.n_coef :], latest_x[problem.n_coef :]):
-                prior = near.conditional.prior
-        mode = find_mode(problem.data(x), prior or problem.prior(x), near)
-        self._latest = x.copy(), mode
+            step, near = x - self._latest[0], self._latest[2]
+            # Only a short step in the logs can be extrapolated.
+            is_short = (
+                self._gradient is not None and np.abs(step[p:]).max(initial=0) < 0.5
+            )
+            guess = predicted_mode(near, np.r_[step[:p], step[p:] * is_short])
+            slack = min(
+                1e-6 * float(near.conditional.w @ (guess - near.mean) ** 2), 1e-8
+            )
+            prior = None if step[p:].any() else near.conditional.prior
+            del near
+        self._latest = self._gradient = None  # frees the old factor first
+        mode = find_mode(
+            problem.data(x), prior or problem.prior(x), guess, tolerance, slack
+        )
+        self._latest = x.copy(), tolerance, mode
         self._tick("Laplace")
         return mode
+
+    def release(self) -> FloatArray | None:
+        """Drop the latest factorisation, and return its mode."""
+        mean, self._latest = self._latest and self._latest[2].mean, None
+        return mean
 
     def value(self, x: FloatArray) -> float:
         return self.mode(x).log_normaliser
 
+    def rough_value(self, x: FloatArray) -> float:
+        return self.mode(x, tolerance=1e-2).log_normaliser
+
     def value_and_gradient(self, x: FloatArray) -> tuple[float, FloatArray]:
         mode = self.mode(x)
-        return mode.log_normaliser, gradient(mode)
+        if self._gradient is None:
+            self._gradient = gradient(mode)
+        return mode.log_normaliser, self._gradient.copy()
 
-    def step_sizes(self, x: FloatArray) -> FloatArray:
-        mode = self.mode(x)
-        return step_sizes(coefficient_information(mode), average_information(mode))
+    def rough_information(self, x: FloatArray) -> FloatArray:
+        mode, p = self.mode(x), self.problem.n_coef
+        information = np.zeros((len(x), len(x)))
+        information[:p, :p] = coefficient_information(mode)
+        information[p:, p:] = average_information(mode)
+        return information

@@ -69,21 +69,14 @@ class MonteCarloSurface(Surface):
         self.box, self._draws, self._anchor, self._tick = box, draws, anchor, tick
         self._base = draws.approximation
         self._problem = self._base.data.problem
-        self._design = self._base.unit_design()
-        information = laplace.average_information(self._base)
+        self._design = self._base.unit_design
+        information = laplace.average_information(self._base).diagonal()
         self._steps = 0.03 / np.sqrt(np.maximum(information, 1.0))
 
     def _carried(self, x: FloatArray) -> Approximation:
-        """Keep the anchor's pseudo-observations, and rescale them by the dispersion."""
-        base, problem, p = self._base, self._problem, self._problem.n_coef
-        w, conditional = base.conditional.w, base.conditional
-        b = base.linear_term - w * (self._design @ (x[:p] - self._anchor[:p]))
-        if not np.array_equal(x[p:], self._anchor[p:]):
-            dispersed = problem.data(np.r_[self._anchor[:p], x[p:]])
-            ratio = dispersed.slope_and_precision(base.mean)[1]
-            ratio /= base.data.slope_and_precision(base.mean)[1]
-            conditional, b = problem.prior(x).condition(w * ratio), b * ratio
-        return Approximation.from_terms(problem.data(x), conditional, b)
+        problem, p = self._problem, self._problem.n_coef
+        prior = None if np.array_equal(x[p:], self._anchor[p:]) else problem.prior(x)
+        return self._base.carried(problem.data(x), prior, x[:p] - self._anchor[:p])
 
     def _reweigh(self, x: FloatArray, order: int) -> _Reweighted:
         """Evaluate the draws at `x`, to `order` derivatives in the coefficients."""

@@ -47,18 +47,13 @@ def _errors(problem: Problem, top: MonteCarloExpansion) -> tuple[FloatArray, flo
 
 
 def maximise(
-    problem: Problem,
-    box: Box,
-    start: FloatArray,
-    rng: np.random.Generator,
-    mc_tol: float,
-    maxiter: int,
-    tick: Tick = silent,
+    sampler: Sampler, box: Box, anchor: FloatArray, mc_tol: float, maxiter: int
 ) -> MonteCarloMaximum:
-    anchor = x = start
-    sampler = sampler_at(problem, anchor, rng, tick)
-    draws = sampler.run_until_mixed(ITERATIONS)
-    tolerance, rounds = min(mc_tol, 0.05), 0
+    """`sampler` targets the posterior at `anchor`."""
+    problem, rng, tick = sampler.approximation.data.problem, sampler.rng, sampler.tick
+    draws = sampler.run_until_mixed(sampler.affordable(ITERATIONS // 2))
+    # The last Newton step is not checked, and leaves about the square of this.
+    tolerance, x, rounds = min(0.4 * np.sqrt(mc_tol), 0.1), anchor, 0
     while True:
         surface = MonteCarloSurface(draws, anchor, box, tick)
         top, _ = newton(surface, x, tolerance, min(maxiter, 5))

@@ -9,7 +9,10 @@ from scipy import fft
 
 from ..arrays import FloatArray, blocks
 
-RHAT_LIMIT = 1.05
+
+def rhat_limit(iterations: float) -> float:
+    """Short chains push R-hat above one even when they have mixed."""
+    return 1 + 0.05 * max(1.0, 64 / iterations)
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize
 
 from ..arrays import BoolArray, FloatArray
 from ..errors import NumericalError
@@ -16,7 +16,7 @@ from ..errors import NumericalError
 # data: a standard error of 10, so an interval wider than any plausible range.
 _FLAT = 0.01
 # The longest Newton step in a log variance.
-_LONGEST_STEP = 1.0
+_LONGEST_STEP = 1.5
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Box:
     n_coef: int
 
     def clip(self, x: FloatArray) -> FloatArray:
-        return np.clip(x, self.lower, self.upper)
+        return np.minimum(np.maximum(x, self.lower), self.upper)
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Expansion:
         values, vectors = np.linalg.eigh(information[np.ix_(moving, moving)])
         along = vectors.T @ gradient[moving] / np.maximum(np.abs(values), _FLAT)
         logs = np.zeros(len(gradient))
-        logs[moving] = vectors @ np.clip(along, -_LONGEST_STEP, _LONGEST_STEP)
+        logs[moving] = vectors @ along.clip(-_LONGEST_STEP, _LONGEST_STEP)
         return np.r_[inverse @ self.gradient[:p] + drift @ logs, logs]
 
     @property
@@ -121,12 +121,6 @@ class Surface(ABC):
     def expand(self, x: FloatArray) -> Expansion:
         """The log-likelihood with its first two derivatives."""
 
-    def value_or_worst(self, x: FloatArray) -> float:
-        try:
-            return self.value(x)
-        except NumericalError:
-            return -np.inf
-
 
 class SmoothSurface(Surface):
     """A deterministic log-likelihood with an analytic gradient."""
@@ -136,78 +130,75 @@ class SmoothSurface(Surface):
         """The log-likelihood and its gradient."""
 
     @abstractmethod
-    def step_sizes(self, x: FloatArray) -> FloatArray:
-        """A block-diagonal matrix whose columns are about a standard error long.
+    def rough_information(self, x: FloatArray) -> FloatArray:
+        """A cheap, positive semi-definite stand-in for the information."""
 
-        It is diagonal in the variance parameters, so that bounds stay bounds.
-        """
+    def rough_value(self, x: FloatArray) -> float:
+        """The log-likelihood, well enough to rank starting points."""
+        return self.value(x)
 
     def expand(self, x: FloatArray) -> Expansion:
+        """Difference the gradient over a small fraction of a standard error."""
         value, gradient = self.value_and_gradient(x)
-        steps = 1e-2 * self.step_sizes(x)
-        changes = np.zeros_like(steps)
-        for j, step in enumerate(steps.T):
-            changes[j] = self.value_and_gradient(x - step)[1]
-            changes[j] -= self.value_and_gradient(x + step)[1]
-        information = np.linalg.solve(2 * steps.T, changes)
+        rough, p = self.rough_information(x), self.box.n_coef
+        steps = np.diag(1 / np.sqrt(np.maximum(rough.diagonal(), 1.0)))
+        values, vectors = np.linalg.eigh(rough[:p, :p])
+        steps[:p, :p] = vectors / np.sqrt(
+            np.maximum(values, 1e-12 * values.max(initial=1e-280))
+        )
+        steps *= 1e-3
+        changes = [gradient - self.value_and_gradient(x + step)[1] for step in steps.T]
+        information = np.linalg.solve(steps.T, np.reshape(changes, steps.shape))
         return Expansion(
             self.box, x, value, gradient, (information + information.T) / 2
         )
 
 
-def step_sizes(coef_information: FloatArray, log_information: FloatArray) -> FloatArray:
-    """Build `SmoothSurface.step_sizes` from rough measures of information."""
-    values, vectors = np.linalg.eigh(coef_information)
-    values = np.maximum(values, 1e-12 * values.max(initial=1e-280))
-    of_logs = 1 / np.sqrt(np.maximum(log_information, 1.0))
-    p, k = len(values), len(of_logs)
-    sizes = np.zeros((p + k, p + k))
-    sizes[:p, :p], sizes[p:, p:] = vectors / np.sqrt(values), np.diag(of_logs)
-    return sizes
+def _uphill(surface: Surface, here: Expansion) -> FloatArray | None:
+    """The Newton step, halved until it gains."""
+    for halvings in range(8):
+        x = surface.box.clip(here.x + here.step / 2**halvings)
+        with suppress(NumericalError):
+            if surface.value(x) > here.value:
+                return x
+    return None
 
 
 def climb(
-    surface: SmoothSurface, start: FloatArray, maxiter: int
-) -> tuple[FloatArray, float, int]:
-    """Run L-BFGS-B in units of standard errors; return x, its value and the steps."""
-    base = surface.value(start)
-    if not len(start) or maxiter < 1:
-        return start, base, 0
-    box, sizes = surface.box, surface.step_sizes(start)
-    scale = np.r_[np.ones(box.n_coef), sizes.diagonal()[box.n_coef :]]
+    surface: SmoothSurface, x: FloatArray, tolerance: float, maxiter: int
+) -> tuple[Expansion, int]:
+    """Scoring by the rough information, corrected by BFGS updates from the latest steps.
 
-    def loss(u: FloatArray) -> tuple[float, FloatArray]:
-        try:
-            value, gradient = surface.value_and_gradient(start + sizes @ u)
-        except NumericalError:
-            return 1.0, np.zeros_like(u)  # worse than the start: the search backs off
-        return base - value, -sizes.T @ gradient
-
-    found = optimize.minimize(
-        loss,
-        np.zeros_like(start),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=optimize.Bounds(
-            (box.lower - start) / scale, (box.upper - start) / scale
-        ),
-        options={"maxiter": maxiter, "gtol": 1e-4, "ftol": 1e-11, "maxcor": 20},
-    )
-    return box.clip(start + sizes @ found.x), base - found.fun, found.nit
+    A general-purpose method such as L-BFGS-B has to learn the ridge between a
+    variance and a range, and takes twice as many factorisations.
+    """
+    secants: list[tuple[FloatArray, FloatArray]] = []
+    value, gradient = surface.value_and_gradient(x)
+    for iteration in range(maxiter + 1):
+        information = surface.rough_information(x)
+        for step, change in secants[-3:]:
+            expected = information @ step
+            if change @ step > 0.02 * (expected @ step) > 0:
+                information = information + np.outer(change, change) / (change @ step)
+                information -= np.outer(expected, expected) / (expected @ step)
+        here = Expansion(surface.box, x, value, gradient, information)
+        if here.distance <= tolerance or iteration == maxiter:
+            break
+        if (better := _uphill(surface, here)) is None:
+            break
+        x = better
+        value, gradient = surface.value_and_gradient(x)
+        secants.append((x - here.x, here.gradient - gradient))
+    return here, iteration
 
 
 def newton(
-    surface: Surface, start: FloatArray, tolerance: float, maxiter: int
+    surface: Surface, x: FloatArray, tolerance: float, maxiter: int
 ) -> tuple[Expansion, int]:
-    """Take damped Newton steps until the maximum is `tolerance` errors away."""
-    here = surface.expand(start)
+    """Take Newton steps until the maximum is `tolerance` standard errors away."""
+    here = surface.expand(x)
     for iteration in range(maxiter):
-        if here.distance <= tolerance:
+        if here.distance <= tolerance or (better := _uphill(surface, here)) is None:
             return here, iteration
-        trials = (surface.box.clip(here.x + here.step / 2**k) for k in range(8))
-        better = (x for x in trials if surface.value_or_worst(x) > here.value)
-        x = next(better, None)
-        if x is None:
-            return here, iteration
-        here = surface.expand(x)
+        here = surface.expand(better)
     return here, maxiter

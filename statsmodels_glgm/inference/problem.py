@@ -25,7 +25,7 @@ from ..covariance import Covariance
 from ..latent.base import Prior, Solver
 from ..latent.choice import choose_solver
 from ..latent.structure import Structure
-from ..likelihoods import Likelihood, Triple
+from ..likelihoods import DispersedLikelihood, Likelihood, Triple
 
 #: Called with the name of the current stage after each piece of work.
 Tick = Callable[[str], None]
@@ -119,6 +119,13 @@ class UnitLikelihood:
         obs = self.problem.spec.obs
         return float(obs.frequency @ self.problem.likelihood.constant(obs, self.psi))
 
+    @property
+    def constant_derivative(self) -> float:
+        """In the log of the dispersion."""
+        obs, likelihood = self.problem.spec.obs, self.problem.likelihood
+        assert isinstance(likelihood, DispersedLikelihood)
+        return float(obs.frequency @ likelihood.constant_derivative(obs, self.psi))
+
 
 class Problem:
     def __init__(self, spec: Specification) -> None:
@@ -128,6 +135,7 @@ class Problem:
         self.all_names = self.structure.parameter_names
         self.all_names += (dispersion,) if dispersion else ()
         self.names = tuple(name for name in self.all_names if name not in spec.fixed)
+        self.is_free = np.isin(self.all_names, self.names)
         self.n_coef = spec.obs.exog.shape[1]
         self.size = self.n_coef + len(self.names)
         self.rows, triangle = _pool(spec, self.structure.row_unit)
@@ -158,7 +166,7 @@ class Problem:
 
     def free(self, per_parameter: FloatArray) -> FloatArray:
         """Keep the entries, given for `all_names`, of the free parameters."""
-        return per_parameter[[name in self.names for name in self.all_names]]
+        return per_parameter[self.is_free]
 
 
 def _pool(spec: Specification, row_unit: IntArray) -> tuple[PooledRows, FloatArray]:

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..arrays import BoolArray, FloatArray
 from .approximation import Approximation
-from .mixing import RHAT_LIMIT, Mixing, effective_size, split_rhat
+from .mixing import Mixing, effective_size, rhat_limit, split_rhat
 from .problem import Tick, silent
 
 CHAINS = 32
@@ -26,6 +26,8 @@ _TARGET_ACCEPTANCE = 0.8
 _MOST_STEPS = 64
 # The most numbers kept in one set of draws.
 _STORAGE = 40_000_000
+# About the most values of the linear predictor in a run that no tolerance demands.
+_BUDGET = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Draws:
 
     @property
     def most_iterations(self) -> int:
-        return max(ITERATIONS, _STORAGE // (len(self.z) * CHAINS))
+        return max(2 * FEWEST_ITERATIONS, _STORAGE // (len(self.z) * CHAINS))
 
     def joined(self, later: Draws) -> Draws:
         lengths = self.iterations, later.iterations
@@ -80,7 +82,7 @@ class Sampler:
         tick: Tick = silent,
         temperature: float = 1.0,
     ) -> None:
-        self.approximation, self._rng, self._tick = approximation, rng, tick
+        self.approximation, self.rng, self.tick = approximation, rng, tick
         self._temperature, self._steps = temperature, 2
         self._slope = _cheap_slope(approximation)
         conditional = approximation.conditional
@@ -95,7 +97,7 @@ class Sampler:
 
     def _move(self) -> BoolArray:
         """One transition: a quarter turn, which would make a Gaussian independent."""
-        rng, z, force = self._rng, self._z, self._force
+        rng, z, force = self.rng, self._z, self._force
         # Varied step sizes avoid resonance and let a chain leave a steep tail.
         step = np.pi / 2 / self._steps * rng.uniform(0.75, 1.25, CHAINS)
         cos, sin, kick = np.cos(step), np.sin(step), step * self._temperature
@@ -114,7 +116,7 @@ class Sampler:
         self._z = np.where(accepted, z, self._z)
         self._force = np.where(accepted, force, self._force)
         self._remainder = np.where(accepted, remainder, self._remainder)
-        self._tick("sampling")
+        self.tick("sampling")
         return accepted
 
     def _warm_up(self) -> None:
@@ -136,7 +138,7 @@ class Sampler:
     def _rescue(self, stuck: BoolArray) -> None:
         """Restart stuck chains from moving ones. Only warm-up may do this."""
         if stuck.any() and not stuck.all():
-            donors = self._rng.choice(np.flatnonzero(~stuck), stuck.sum())
+            donors = self.rng.choice(np.flatnonzero(~stuck), stuck.sum())
             for state in (self._z, self._force, self._remainder):
                 state[..., stuck] = state[..., donors]
 
@@ -148,6 +150,11 @@ class Sampler:
             z[:, i], remainder[i] = self._z, self._remainder
         return Draws(self.approximation, z, remainder, accepted / iterations)
 
+    def affordable(self, iterations: int) -> int:
+        """Fewer iterations in a large problem, where each tells more and costs more."""
+        cells = CHAINS * max(len(self._z), len(self.approximation.data.eta))
+        return max(min(iterations, _BUDGET // cells), FEWEST_ITERATIONS)
+
     def remainders(self, iterations: int) -> FloatArray:
         """Run without keeping the positions."""
         return np.concatenate([self.run(1).remainder for _ in range(iterations)])
@@ -156,7 +163,7 @@ class Sampler:
         """Treat a run that has not mixed as warm-up for a longer, finer one."""
         draws = self.run(iterations)
         for _ in range(4):
-            if draws.rhat <= RHAT_LIMIT:
+            if draws.rhat <= rhat_limit(draws.iterations):
                 break
             self._add_steps()
             draws = self.run(min(2 * draws.iterations, draws.most_iterations))

@@ -40,6 +40,7 @@ class Search:
     box: Box
     scans: list[FloatArray]
     climbs: int
+    is_small: bool
 
 
 def _without_effects(problem: Problem, coef: FloatArray, psi: float) -> UnitLikelihood:
@@ -164,4 +165,6 @@ def plan_search(problem: Problem) -> Search:
         # A rival maximum: a rough field that does the work of the noise too.
         shares.append(logs - 3.0 * is_noise + np.log(2) * (names == "sigma2"))
     coef = np.tile(plain.coef, (len(ranges), 1))
-    return Search(plain, box, [box.clip(np.hstack([coef, s])) for s in shares], climbs)
+    return Search(
+        plain, box, [box.clip(np.hstack([coef, s])) for s in shares], climbs, is_small
+    )

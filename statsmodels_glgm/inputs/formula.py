@@ -131,7 +131,8 @@ class Formula:
                     left, right, spec = _formulaic_matrices(self.text, data, namespace)
             except Exception as error:
                 raise self._explain(error, frame) from error
-        right = right.drop(columns=list(self.dropped), errors="ignore")
+        if self.dropped:
+            right = right.drop(columns=list(self.dropped), errors="ignore")
         return _on_index(left, frame.index), _on_index(right, frame.index), spec
 
     def design(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -142,7 +143,10 @@ class Formula:
             warnings.filterwarnings("error", message=".*categories outside.*")
             try:
                 if self.engine == "patsy":
-                    matrix = patsy.dmatrix(self.spec, data, return_type="dataframe")
+                    action = _DropAndRemember()
+                    matrix = action.table(
+                        patsy.dmatrix(self.spec, data, NA_action=action)
+                    )
                 else:
                     matrix = self.spec.get_model_matrix(data, context=self.namespace)
             except Exception as error:
@@ -169,12 +173,12 @@ class Formula:
 
     def _plain_table(self, frame: pd.DataFrame, side: str) -> pd.DataFrame:
         """The formula's columns, in the NumPy types that both engines read alike."""
-        plain = pd.DataFrame(index=pd.RangeIndex(len(frame)))
+        plain = {}
         for name in self.columns(frame, side):
             values = column(frame, name, "The formula").reset_index(drop=True)
             may_overflow = "*" in self.text and not self.treats_as_labels(name)
             plain[name] = _plain_column(values, may_overflow)
-        return plain
+        return pd.DataFrame(plain, pd.RangeIndex(len(frame)))
 
     def _explain(self, error: Exception, frame: pd.DataFrame) -> ValueError:
         unknown = re.search(
@@ -238,12 +242,31 @@ def _on_index(matrix: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
     return matrix.reindex(pd.RangeIndex(len(index))).set_axis(index)
 
 
+class _DropAndRemember(patsy.NAAction):
+    """Notes which rows are kept, as patsy is far quicker without a pandas index."""
+
+    kept: IntArray | None = None
+
+    def handle_NA(
+        self, values: list[Any], is_NAs: list[Any], origins: list[Any]
+    ) -> Any:
+        if is_NAs:
+            self.kept = np.flatnonzero(~np.any(is_NAs, axis=0))
+        return super().handle_NA(values, is_NAs, origins)
+
+    def table(self, matrix: Any) -> pd.DataFrame:
+        return pd.DataFrame(
+            np.asarray(matrix), self.kept, matrix.design_info.column_names
+        )
+
+
 def _patsy_matrices(
     text: str, data: pd.DataFrame, namespace: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
-    environment = patsy.EvalEnvironment([dict(namespace)])
-    left, right = patsy.dmatrices(text, data, environment, return_type="dataframe")
-    return _response(left, left.design_info), right, right.design_info
+    environment, action = patsy.EvalEnvironment([dict(namespace)]), _DropAndRemember()
+    left, right = patsy.dmatrices(text, data, environment, action)
+    response = _response(action.table(left), left.design_info)
+    return response, action.table(right), right.design_info
 
 
 def _formulaic_matrices(

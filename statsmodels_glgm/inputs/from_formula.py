@@ -140,7 +140,7 @@ def read_numeric_text(frame: pd.DataFrame, name: str, fitted: pd.Series) -> None
 def _evaluate_with_gaps(
     formula: Formula, frame: pd.DataFrame
 ) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
-    complete = frame[formula.columns(frame)].notna().all(axis=1).to_numpy()
+    complete = frame[formula.columns(frame)].notna().to_numpy(dtype=bool).all(axis=1)
     if not complete.any():
         empty = [name for name in formula.columns(frame) if frame[name].isna().all()]
         culprit = f" Column {empty[0]!r} is empty." if empty else ""
@@ -160,7 +160,7 @@ def _evaluate_with_gaps(
             part.set_axis(rows).reindex(range(len(frame))).set_axis(frame.index)
             for part in parts
         )
-    undefined = complete & exog.isna().any(axis=1).to_numpy()
+    undefined = complete & np.isnan(exog.to_numpy(dtype=float)).any(axis=1)
     if undefined.any():
         warn(
             f"The formula has no value in {name_rows(frame.index, undefined)}, though "

@@ -156,7 +156,7 @@ def usable_rows(table: Table, missing: str) -> Table:
     parts.update({f"groups ({name})": labels for name, labels in table.groups.items()})
     incomplete = np.zeros(len(table.index), dtype=bool)
     for name, part in parts.items():
-        absent = pd.DataFrame(part).isna().any(axis=1).to_numpy()
+        absent = pd.isna(np.asarray(part)).reshape(len(incomplete), -1).any(axis=1)
         if absent.any() and missing != "drop":
             if table.formula and name in ("The response", "A covariate"):
                 name = "A variable of the formula"

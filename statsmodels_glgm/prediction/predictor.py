@@ -49,11 +49,11 @@ class Predictor:
         """How alpha moves with the coefficients; the modes at nudged variances."""
         problem, x, mode = self.fit.problem, self.fit.found.x, self.fit.evaluation.mode
         drift, _ = mode.conditional.solve(
-            mode.conditional.w[:, None] * mode.unit_design()
+            mode.conditional.w[:, None] * mode.unit_design
         )
         nudged = x + _STEP * np.eye(problem.size)[problem.n_coef :]
         return mode.conditional.lift_mean(-drift), [
-            laplace.find_mode(problem.data(at), problem.prior(at), mode)
+            laplace.find_mode(problem.data(at), problem.prior(at), mode.mean)
             for at in nudged
         ]
 
