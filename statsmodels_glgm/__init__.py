@@ -15,11 +15,14 @@ from .raster import make_grid
 from .results import GLGMResults
 from .simulation import simulate
 from .spatial_check import variogram
+from .storage.pickling import _restore  # noqa: F401  (saved files name it)
 
 __version__ = "0.1.0"
 
 glgm = GLGM.from_formula
 _smf.glgm = glgm
+# Saved results name this class, so it needs a path that will never move.
+GLM.__module__ = __name__
 
 __all__ = [
     "GLGM",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -33,9 +34,10 @@ from .mixins.resampling import ResamplingMixin
 from .mixins.variance import VarianceMixin
 from .report import stock as report
 from .report.markup import Summary
+from .storage import pickling
 
 
-class _Extension(R2Mixin, VarianceMixin):
+class _Extension(pickling.Saving, R2Mixin, VarianceMixin):
     """What the results of every extended model share."""
 
     model: Any
@@ -51,12 +53,18 @@ class _Extension(R2Mixin, VarianceMixin):
         for name in self._DERIVED:
             vars(self).pop(name, None)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name not in self._DERIVED
-        }
+    def _pickled(self, wrapped: bool) -> tuple[Any, ...]:
+        """statsmodels' own state, in which no private class of this package is named."""
+        attributes = {k: v for k, v in vars(self).items() if k not in self._DERIVED}
+        attributes["model"] = copy.copy(self.model)
+        vars(attributes["model"]).pop("_estimate_x2_scale", None)
+        parent = type(self).__bases__[-1].__name__
+        return pickling.reduced(
+            "extended", parent=parent, attributes=attributes, wrapped=wrapped
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._pickled(wrapped=False)
 
 
 class _Extended(_Extension, InferenceMixin, PlotsMixin, ResamplingMixin):

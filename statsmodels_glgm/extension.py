@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -31,6 +32,7 @@ from .inputs.stock import (
 )
 from .mixins.base import FittedResults
 from .notices import warn
+from .storage import pickling
 
 
 def pearson_scale(model: glm.GLM, mu: FloatArray) -> float:
@@ -41,7 +43,8 @@ def pearson_scale(model: glm.GLM, mu: FloatArray) -> float:
 
 def _wrapper(results_class: type, parent: type) -> type:
     """A wrapper binds the methods of one results class, so each needs its own."""
-    made = type(f"{results_class.__name__}Wrapper", (parent,), {"__module__": __name__})
+    members = {"__reduce__": lambda self: self._results._pickled(wrapped=True)}
+    made = type(f"{results_class.__name__}Wrapper", (pickling.Saving, parent), members)
     wrapper.populate_wrapper(made, results_class)
     return made
 
@@ -59,7 +62,6 @@ _KINDS = {
         (mixed.MixedLM, ExtendedMixedLMResults, mixed.MixedLMResultsWrapper),
     )
 }
-globals().update({made.__name__: made for _, _, made in _KINDS.values()})  # for pickle
 
 
 def _extended(results: Any, argument: str) -> tuple[Any, list[str]]:
@@ -98,7 +100,7 @@ def _extended(results: Any, argument: str) -> tuple[Any, list[str]]:
 
 def _is_stock(model: Any) -> bool:
     """Penalised and other derived models would be refitted as something they are not."""
-    return type(model) in _KINDS or type(model).__module__ == f"{__package__}.glm"
+    return type(model) in _KINDS or type(model).__module__ == __package__
 
 
 def _shallow(instance: Any) -> Any:
@@ -167,4 +169,15 @@ def extend(results: Any) -> Any:
     return extended
 
 
+def _load(state: Mapping[str, Any]) -> Any:
+    by_parent = {parent.__name__: ours for parent, *ours in _KINDS.values()}
+    extended, wrap = by_parent[state["parent"]]
+    results: Any = object.__new__(extended)
+    vars(results).update(state["attributes"])
+    if isinstance(results.model, glm.GLM):
+        results.model._estimate_x2_scale = partial(pearson_scale, results.model)
+    return wrap(results) if state["wrapped"] else results
+
+
+pickling.BUILDERS["extended"] = _load
 FittedResults._extend = extend_quietly

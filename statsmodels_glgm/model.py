@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -40,6 +41,8 @@ from .likelihoods import Gaussian
 from .notices import progress_bar, warn
 from .refusals import refusing
 from .results import GLGMResults, GLGMResultsWrapper
+from .storage import pickling
+from .storage.state import pack_model, unpack_model
 
 _ROW_ARGUMENTS = (*VECTORS, "coords", "groups", "metric", "missing")
 # statsmodels 0.15 renamed this argument.
@@ -207,7 +210,7 @@ class GLGM(GLM, GenericLikelihoodModel):
             "approx",
             "neighbors",
         ]
-        self.data.frame = table.frame
+        self.data.frame = None if table.frame is None else table.frame.copy(deep=False)
         self.data.xnames = names
         self.data.param_names = names + [f"log_{n}" for n in self._problem.names]
         if len(set(self.data.param_names)) < self._problem.size:
@@ -270,19 +273,35 @@ class GLGM(GLM, GenericLikelihoodModel):
     def _on_rows(self, kept: IntArray) -> GLGM:
         """The same model for some of its rows, which keep their labels."""
         table = self._table.take(kept)
-        if table.formula:
+        if table.formula and not table.formula.failure:
             table = reevaluated(table, isinstance(self.family, families.Binomial))
-        return type(self)(
-            table.endog,
-            table.exog,
-            self.family,
-            covariance=self.covariance,
-            nugget=self.nugget,
-            fixed=self.fixed,
-            approx=self.approx,
-            neighbors=self.neighbors,
-            _table=table,
-        )
+        return self._with_table(table)
+
+    def _with_table(self, table: Table) -> GLGM:
+        names = ("family", "covariance", "nugget", "fixed", "approx", "neighbors")
+        arguments = {name: getattr(self, name) for name in names}
+        return type(self)(table.endog, table.exog, **arguments, _table=table)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> GLGM:
+        # The table is never changed in place, and its formula cannot be copied.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # they were given when the model was made
+            twin = self._with_table(self._table)
+        twin._settings = self._settings
+        return twin
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickling.reduced("GLGM", model=pack_model(self))
+
+    def _forget_other_columns(self) -> None:
+        table = self._table
+        if table.formula and table.frame is not None:
+            frame = pd.DataFrame(table.frame[table.formula.columns(table.frame)])
+            self._table, self._labels = (
+                replace(table, frame=frame),
+                replace(self._labels, frame=frame),
+            )
+        self.data.frame = self.coords = self.groups = None
 
     def _method(self, method: str | None) -> str:
         if method is not None:
@@ -429,6 +448,10 @@ class GLGM(GLM, GenericLikelihoodModel):
         """
         return self._evaluation(params, scale, method).log_likelihood()[0]
 
+    def nloglike(self, params: ArrayLike) -> float:
+        """Return minus `loglike`."""
+        return -self.loglike(params)
+
     def score(
         self, params: ArrayLike, scale: None = None, *, method: str | None = None
     ) -> FloatArray:
@@ -467,3 +490,15 @@ def _coefficient_names(table: Table) -> list[str]:
     for position in constant:
         names.insert(position, "const")
     return names
+
+
+def _load_model(state: Mapping[str, Any]) -> GLGM:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they were given when the model was made
+        table, arguments, settings = unpack_model(state["model"])
+        model = GLGM(table.endog, table.exog, **arguments, _table=table)
+    model._settings = settings
+    return model
+
+
+pickling.BUILDERS["GLGM"] = _load_model

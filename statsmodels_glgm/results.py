@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -18,6 +18,7 @@ from .fits.families import own_family
 from .fits.latent import LatentFit
 from .inference.checks import run_checks
 from .inference.estimation import Stream
+from .inference.problem import Problem
 from .influence import GLGMInfluence
 from .inputs import options
 from .inputs.groups import levels_of
@@ -33,6 +34,9 @@ from .refusals import refusing
 from .report import glgm as report
 from .report.layout import first_style, second_style
 from .report.markup import Summary, Summary2
+from .report.noted import with_notes
+from .storage import pickling
+from .storage.state import pack_fit, unpack_fit
 
 
 @refusing(
@@ -52,6 +56,7 @@ from .report.markup import Summary, Summary2
     },
 )
 class GLGMResults(
+    pickling.Saving,
     R2Mixin,
     VarianceMixin,
     InferenceMixin,
@@ -112,6 +117,52 @@ class GLGMResults(
             self.mc_error[:] = 0.0
         self.fit_history = {"iteration": fit.found.iterations}
         self._cache: dict[str, Any] = {}
+
+    def _pickled(self, wrapped: bool) -> tuple[Any, ...]:
+        state = {"model": self.model, "fit": pack_fit(self._fit), "use_t": self.use_t}
+        return pickling.reduced(
+            "GLGMResults", **state, wrapped=wrapped, removed=self.exog is None
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._pickled(wrapped=False)
+
+    def remove_data(self) -> None:
+        """Drop the data's other columns, the per-row attributes and all cached matrices.
+
+        The response, design and coordinates stay inside, as every prediction is
+        conditional on them. So this is no way to make results anonymous.
+        """
+        fit = self._fit
+        self._fit = LatentFit(
+            Problem(fit.problem.spec), fit.settings, fit.found, fit.family
+        )
+        self._fit.likelihood = fit.likelihood
+        super().remove_data()
+        self.model._forget_other_columns()
+        self.model._problem, self._labels = self._fit.problem, self.model._labels
+        self.__dict__.pop("_influence", None)
+
+    def check(self) -> pd.DataFrame:
+        """Return the checks of the fit; those that fail were also given as warnings.
+
+        Returns
+        -------
+        DataFrame
+            Rows for convergence, curvature, each variance parameter and, under MCML, the
+            Monte Carlo error and the mixing of the chains. Columns ``passed``,
+            ``finding`` and, where a check fails, ``advice``.
+        """
+        rows = {
+            c.name: [bool(c.passed), c.finding, "" if c.passed else c.advice]
+            for c in self._checks
+        }
+        table = pd.DataFrame.from_dict(
+            rows, "index", columns=["passed", "finding", "advice"]
+        )
+        return with_notes(
+            table, [str(check) for check in self._checks if not check.passed]
+        )
 
     def _by_coefficient(self, values: FloatArray) -> FloatArray | pd.Series:
         names = self._labels.coefficients
@@ -336,7 +387,10 @@ class GLGMResults(
                 "A restricted likelihood cannot be compared with llnull. Use glgm_r2, "
                 "or fit with reml=False."
             )
-        return super().pseudo_rsquared(kind)
+        if kind.lower().startswith("mcf"):
+            return super().pseudo_rsquared(kind)
+        # statsmodels counts rows here, where freq_weights make more observations.
+        return 1 - (1 - super().pseudo_rsquared(kind)) ** (self.nobs / self.model.wnobs)
 
     @property
     def df_modelwc(self) -> int:
@@ -412,10 +466,24 @@ class GLGMResults(
         return second_style(self, content, alpha, float_format)
 
 
-class GLGMResultsWrapper(GLMResultsWrapper):
+class GLGMResultsWrapper(pickling.Saving, GLMResultsWrapper):
     """Attaches the data's labels to `GLGMResults`."""
 
     _wrap_attrs: ClassVar = {**GLMResultsWrapper._wrap_attrs, "mc_error": "columns"}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._results._pickled(wrapped=True)
+
 
 wrapper.populate_wrapper(GLGMResultsWrapper, GLGMResults)
+
+
+def _load_results(state: Mapping[str, Any]) -> Any:
+    results = GLGMResults(state["model"], unpack_fit(state["fit"], state["model"]))
+    results.use_t = state["use_t"]
+    if state["removed"]:
+        results.remove_data()
+    return GLGMResultsWrapper(results) if state["wrapped"] else results
+
+
+pickling.BUILDERS["GLGMResults"] = _load_results

@@ -104,8 +104,11 @@ def _search(
 ) -> tuple[Expansion, int]:
     """Climb from the promising starts; from more of them, if that ends in doubt."""
 
+    # The curvature is taken where the climb ends; small surveys need that closer.
+    tolerance = _CONVERGED / 10 if search.is_small else _CONVERGED
+
     def best_from(points: list[FloatArray]) -> tuple[Expansion, int]:
-        ends = [climb(surface, point, _CONVERGED, min(maxiter, 40)) for point in points]
+        ends = [climb(surface, point, tolerance, min(maxiter, 40)) for point in points]
         end, steps = max(ends, key=lambda found: found[0].value)
         top, more = newton(surface, end.x, _CONVERGED, min(maxiter - steps, 30))
         return top, steps + more

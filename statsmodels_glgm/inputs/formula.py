@@ -69,6 +69,9 @@ class Formula:
     spec: Any = None
     #: Design columns that the user asked to leave out.
     dropped: tuple[str, ...] = ()
+    #: For a loaded formula that has no spec: its terms, and why it was not rebuilt.
+    terms: dict[str, IntArray] | None = None
+    failure: str | None = None
 
     @classmethod
     def parse(cls, text: Any, frame: pd.DataFrame, scope: Mapping[str, Any]) -> Formula:
@@ -137,6 +140,12 @@ class Formula:
 
     def design(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The design of new rows, through the fitted transforms."""
+        if self.failure:
+            raise ValueError(
+                f"The formula of these saved results could not be rebuilt. {self.failure} "
+                "Define what it uses and load them again, or pass a design matrix with "
+                "transform=False."
+            )
         data = self._plain_table(frame, "right")
         self._check_categories(data)
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -300,6 +309,8 @@ def _response(matrix: pd.DataFrame, spec: Any) -> pd.DataFrame:
 
 def categorical_factors(spec: Any) -> dict[str, tuple[Any, ...]]:
     """The levels of each categorical factor, by its text."""
+    if spec is None:
+        return {}
     if isinstance(spec, patsy.DesignInfo):
         return {
             factor.name(): info.categories

@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..arrays import IntArray
+from ..memory import require_memory
 from ..notices import warn
 from .columns import (
     aligned,
@@ -61,7 +62,7 @@ def table_from_formula(
         read_table(endog, exog, arguments, is_binomial),
         vector_columns=named,
         formula=replace(formula, spec=spec),
-        frame=frame,
+        frame=frame.copy(),  # later edits of the user's table must not reach the model
     )
     table = usable_rows(table, arguments.get("missing", "drop"))
     if len(table.index) < len(frame):
@@ -111,6 +112,15 @@ def _read_text_columns(formula: Formula, frame: pd.DataFrame) -> None:
     """Convert a response that was read as text, and warn of such covariates."""
     for name in formula.columns(frame):
         values = column(frame, name, "The formula")
+        if (
+            is_text(values) or formula.treats_as_labels(name)
+        ) and name in formula.columns(frame, "right"):
+            levels = values.nunique()
+            work = f"A design column for each of the {levels:,} values of {name!r}"
+            remedy = (
+                "Convert it if it is a number, or pass it as groups= if it is a label."
+            )
+            require_memory(8.0 * 8 * levels * len(frame), work, remedy)
         if not (is_text(values) and looks_numeric(values)):
             continue
         if name in formula.columns(frame, "left"):

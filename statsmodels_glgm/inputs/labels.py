@@ -73,6 +73,8 @@ def droppable(terms: list[str]) -> list[str]:
 def find_terms(
     formula: Formula | None, names: list[str], exog: FloatArray
 ) -> dict[str, IntArray]:
+    if formula and formula.terms is not None:
+        return formula.terms
     if formula and formula.spec is not None:
         terms = term_columns(formula.spec, names)
         # The engines put factors first; tables follow the formula, as R's do.

@@ -17,7 +17,7 @@ class NotedFrame(pd.DataFrame):
         return self.attrs.get("notes", [])
 
     def __repr__(self) -> str:
-        return "\n".join([self.to_string(), *wrap(self.notes)])
+        return "\n".join([self.to_string(max_colwidth=48), *wrap(self.notes)])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)

@@ -1,0 +1,1 @@
+"""Saved models and results: plain values under a format version."""

@@ -1,0 +1,72 @@
+"""Saving a formula, whose fitted transforms neither engine can pickle.
+
+They are rebuilt from the stored rows, and then checked against the stored design.
+"""
+
+from __future__ import annotations
+
+import importlib
+import pickle
+import sys
+from contextlib import suppress
+from dataclasses import replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import IntArray
+from ..inputs.formula import Formula
+from .tables import State
+
+
+def _pack_variable(value: Any) -> State:
+    if isinstance(value, ModuleType):
+        return {"module": value.__name__}
+    try:
+        # A pickle of its own, so that a missing function does not stop the whole load.
+        return {"pickle": pickle.dumps(value)}
+    except Exception:  # a lambda, say
+        return {}
+
+
+def pack_formula(formula: Formula, terms: dict[str, IntArray]) -> State:
+    return {
+        "text": formula.text,
+        "engine": formula.engine,
+        "dropped": list(formula.dropped),
+        "terms": terms,
+        "variables": {name: _pack_variable(v) for name, v in formula.namespace.items()},
+    }
+
+
+def _unpack_variables(variables: State) -> dict[str, Any]:
+    script = vars(sys.modules["__main__"])
+    found = {name: script[name] for name in variables if name in script}
+    for name, state in variables.items():
+        with suppress(Exception):
+            if "module" in state:
+                found[name] = importlib.import_module(state["module"])
+            elif "pickle" in state:
+                found[name] = pickle.loads(state["pickle"])
+    return found
+
+
+def unpack_formula(state: State, frame: pd.DataFrame, exog: pd.DataFrame) -> Formula:
+    variables = _unpack_variables(state["variables"])
+    formula = Formula(
+        state["text"], state["engine"], variables, dropped=tuple(state["dropped"])
+    )
+    try:
+        _, design, spec = formula.evaluate(frame)
+        rebuilt, size = (
+            design[exog.columns].to_numpy(),
+            np.abs(exog.to_numpy()).max(axis=0),
+        )
+        if np.all(np.abs(rebuilt - exog.to_numpy()) <= 1e-9 * size):
+            return replace(formula, spec=spec)
+        reason = "It no longer gives the design that was fitted."
+    except (ValueError, KeyError) as error:
+        reason = str(error)
+    return replace(formula, terms=state["terms"], failure=reason)

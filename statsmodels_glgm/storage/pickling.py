@@ -1,0 +1,66 @@
+"""Pickles that name one function of this package, and saves that cannot half-succeed."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .state import FORMAT, upgraded
+from .tables import State
+
+#: How to rebuild each kind of object. The layer that defines the kind adds it.
+BUILDERS: dict[str, Callable[[State], Any]] = {}
+
+
+def _restore(state: State) -> Any:
+    return BUILDERS[state["kind"]](upgraded(state))
+
+
+# Every saved file refers to statsmodels_glgm._restore, so that name is permanent.
+_restore.__module__ = "statsmodels_glgm"
+
+
+def reduced(kind: str, **state: Any) -> tuple[Any, ...]:
+    """The value of ``__reduce__``."""
+    return _restore, ({"format": FORMAT, "kind": kind, **state},)
+
+
+class Saving:
+    """Replaces statsmodels' ``save``, which empties the file before it begins."""
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the results as a pickle, which ``load`` opens in this and later versions.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            If the save fails, a file that is already there is left as it was.
+        remove_data : bool, default False
+            Call `remove_data` first.
+
+        Notes
+        -----
+        Opening a pickle can run any code: load only files that you trust.
+        """
+        if remove_data:
+            self.remove_data()  # type: ignore[attr-defined]
+        content = pickle.dumps(self, protocol=5)
+        if hasattr(fname, "write"):
+            fname.write(content)
+            return
+        target = Path(fname).resolve()
+        draft = target.with_name(f".{target.name}.{os.getpid()}.part")
+        try:
+            with draft.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)

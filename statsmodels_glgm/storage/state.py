@@ -1,0 +1,132 @@
+"""A GLGM and its estimates as plain values.
+
+A change to what is written here takes a new `FORMAT`, and a migration in `upgraded`.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+
+from .. import covariance
+from ..fits.base import Likelihood
+from ..fits.families import family_and_link, own_family
+from ..fits.latent import LatentFit
+from ..inference.estimation import Estimate, Settings
+from ..inference.mixing import Mixing
+from ..inputs.coordinates import Coordinates
+from ..inputs.table import Table
+from .formulas import pack_formula, unpack_formula
+from .tables import State, pack_frame, pack_index, unpack_frame, unpack_index
+
+FORMAT = 1
+_KERNELS = {
+    "Exponential": covariance.Exponential,
+    "Matern": covariance.Matern,
+    "Spherical": covariance.Spherical,
+    "SquaredExponential": covariance.SquaredExponential,
+}
+
+
+def upgraded(state: State) -> State:
+    if state["format"] > FORMAT:
+        raise ValueError(
+            f"These results were saved in format {state['format']}, and this version of "
+            f"statsmodels-glgm reads up to format {FORMAT}. Upgrade the package."
+        )
+    return state
+
+
+def pack_model(model: Any) -> State:
+    table, kernel, where = model._table, model.covariance, model._table.coordinates
+    if type(kernel) in _KERNELS.values():
+        kernel = {"name": type(kernel).__name__, "arguments": dict(vars(kernel))}
+    name, link = family_and_link(model.family)
+    return {
+        "index": pack_index(table.index),
+        "endog": pack_frame(table.endog),
+        "exog": pack_frame(table.exog),
+        "labelled": table.labelled,
+        "vectors": dict(table.vectors),
+        "vector_columns": dict(table.vector_columns),
+        "coordinates": where and dict(vars(where)),
+        "groups": {name: pack_frame(labels) for name, labels in table.groups.items()},
+        "frame": None if table.frame is None else pack_frame(table.frame),
+        "formula": table.formula and pack_formula(table.formula, model._labels.terms),
+        "left_out": dict(table.left_out),
+        "family": {
+            "name": name,
+            "link": link,
+            "alpha": getattr(model.family, "alpha", None),
+        },
+        "covariance": kernel,
+        "nugget": model.nugget,
+        "fixed": dict(model.fixed),
+        "neighbors": model.neighbors,
+        "settings": dict(vars(model._settings)),
+    }
+
+
+def unpack_model(state: State) -> tuple[Table, dict[str, Any], Settings]:
+    """Return the model's rows, its other arguments, and the settings of its last fit."""
+    index = unpack_index(state["index"])
+    exog = unpack_frame(state["exog"], index)
+    frame = None if state["frame"] is None else unpack_frame(state["frame"], index)
+    table = Table(
+        unpack_frame(state["endog"], index),
+        exog,
+        state["labelled"],
+        state["vectors"],
+        state["coordinates"] and Coordinates(**state["coordinates"]),
+        {name: unpack_frame(labels, index) for name, labels in state["groups"].items()},
+        state["vector_columns"],
+        state["formula"] and unpack_formula(state["formula"], frame, exog),
+        frame,
+        state["left_out"],
+    )
+    family, kernel = state["family"], state["covariance"]
+    extra = {} if family["alpha"] is None else {"alpha": family["alpha"]}
+    if isinstance(kernel, dict):
+        kernel = _KERNELS[kernel["name"]](**kernel["arguments"])
+    arguments = {
+        "family": getattr(families, family["name"])(
+            getattr(families.links, family["link"])(), **extra
+        ),
+        "covariance": kernel,
+        "nugget": state["nugget"],
+        "fixed": state["fixed"],
+        "approx": "exact" if state["neighbors"] is None else "vecchia",
+        "neighbors": state["neighbors"],
+    }
+    return table, arguments, Settings(**state["settings"])
+
+
+def pack_fit(fit: LatentFit) -> State:
+    mixing = fit.found.mixing
+    return {
+        "settings": dict(vars(fit.settings)),
+        "estimate": {**vars(fit.found), "mixing": mixing and dict(vars(mixing))},
+        # The estimate is in coordinates that this matrix takes to the user's params.
+        "to_params": fit.problem.to_params,
+        "likelihood": dict(vars(fit.likelihood)),
+    }
+
+
+def unpack_fit(state: State, model: Any) -> LatentFit:
+    problem, found = model._problem, dict(state["estimate"])
+    if not np.array_equal(state["to_params"], problem.to_params):
+        change = problem.from_params @ state["to_params"]
+        found["x"] = change @ found["x"]
+        for name in ("covariance", "noise"):
+            found[name] = change @ found[name] @ change.T
+    found["mixing"] = found["mixing"] and Mixing(**found["mixing"])
+    fit = LatentFit(
+        problem,
+        Settings(**state["settings"]),
+        Estimate(**found),
+        own_family(model.family),
+    )
+    fit.likelihood = Likelihood(**state["likelihood"])
+    return fit
