@@ -10,8 +10,8 @@ from .comparison import compare
 from .covariance import Covariance, Exponential, Matern, Spherical, SquaredExponential
 from .extension import extend
 from .glm import GLM
+from .grids import make_grid
 from .model import GLGM
-from .raster import make_grid
 from .results import GLGMResults
 from .simulation import simulate
 from .spatial_check import variogram

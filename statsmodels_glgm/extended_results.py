@@ -18,7 +18,6 @@ from .arrays import IntArray
 from .fits.families import own_family
 from .fits.mixed import MixedFit
 from .fits.plain import PlainFit, binomial_constant
-from .influence import GLGMInfluence
 from .inputs.labels import Labels
 from .inputs.stock import (
     formula_spec,
@@ -32,6 +31,7 @@ from .mixins.plots import PlotsMixin
 from .mixins.r2 import R2Mixin
 from .mixins.resampling import ResamplingMixin
 from .mixins.variance import VarianceMixin
+from .outputs.influence import GLGMInfluence
 from .report import stock as report
 from .report.markup import Summary
 from .storage import pickling
@@ -49,7 +49,7 @@ class _Extension(pickling.Saving, R2Mixin, VarianceMixin):
 
     def remove_data(self) -> None:
         """Remove the data, as in statsmodels; the added methods then refuse to run."""
-        super().remove_data()  # type: ignore[misc]
+        pickling.remove_stock_data(self, type(self).__bases__[-1])
         for name in self._DERIVED:
             vars(self).pop(name, None)
 

@@ -8,28 +8,23 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
-from .arrays import FloatArray, IntArray, Points
+from .arrays import FloatArray, IntArray
 from .fits.families import own_family
 from .fits.latent import LatentFit
 from .inference.checks import run_checks
-from .inference.estimation import Stream
 from .inference.problem import Problem
-from .influence import GLGMInfluence
 from .inputs import options
-from .inputs.groups import levels_of
-from .latent.structure import FIELD
+from .mixins.effects import EffectsMixin
 from .mixins.inference import InferenceMixin
 from .mixins.plots import PlotsMixin
 from .mixins.prediction import PredictionMixin
-from .mixins.r2 import R2Mixin
 from .mixins.resampling import ResamplingMixin
 from .mixins.variance import VarianceMixin
-from .plots.canvas import GUIDE, POINTS, axes, label
+from .outputs.influence import GLGMInfluence
 from .refusals import refusing
 from .report import glgm as report
 from .report.layout import first_style, second_style
@@ -57,7 +52,7 @@ from .storage.state import pack_fit, unpack_fit
 )
 class GLGMResults(
     pickling.Saving,
-    R2Mixin,
+    EffectsMixin,
     VarianceMixin,
     InferenceMixin,
     PlotsMixin,
@@ -138,7 +133,7 @@ class GLGMResults(
             Problem(fit.problem.spec), fit.settings, fit.found, fit.family
         )
         self._fit.likelihood = fit.likelihood
-        super().remove_data()
+        pickling.remove_stock_data(self, GLMResults)
         self.model._forget_other_columns()
         self.model._problem, self._labels = self._fit.problem, self.model._labels
         self.__dict__.pop("_influence", None)
@@ -201,90 +196,6 @@ class GLGMResults(
             cov_p = np.nan_to_num(super().cov_params(scale=scale))
         return super().cov_params(r_matrix, column, scale, cov_p, other)
 
-    def _variance_table(self, alpha: float) -> pd.DataFrame:
-        problem = self._fit.problem
-        names = list(problem.all_names)
-        estimate = pd.Series(self._fit.values)[names]
-        log_error = pd.Series(self.bse[problem.n_coef :], problem.names).reindex(names)
-        spread = np.exp(stats.norm.ppf(1 - alpha / 2) * log_error)
-        return pd.DataFrame(
-            {
-                "estimate": estimate,
-                "std_err": estimate * log_error,
-                "lower": estimate / spread,
-                "upper": estimate * spread,
-            }
-        )
-
-    @property
-    def variance_params(self) -> pd.DataFrame:
-        """The variance parameters on their natural scale, with 95% intervals.
-
-        The intervals are Wald's, on the log scale. A parameter that was fixed, or
-        that the data do not determine, has NaN beside its estimate.
-        """
-        return self._variance_table(0.05)
-
-    def _effect_points(self) -> dict[str, tuple[Points, pd.Index]]:
-        """Each effect's distinct points and labels; locations in the data's order."""
-        table, structure = self.model._table, self._fit.problem.structure
-        labelled = {}
-        for name, points in structure.components().items():
-            if name in table.groups:
-                labelled[name] = points, levels_of(table.groups[name])
-            elif structure.field:
-                row_site = structure.field.index[structure.row_unit]
-                first_rows = np.sort(np.unique(row_site, return_index=True)[1])
-                labelled[name] = (
-                    points.take(row_site[first_rows]),
-                    table.index[first_rows],
-                )
-        return labelled
-
-    @property
-    def random_effects(self) -> dict[str, pd.DataFrame]:
-        """The posterior mean and standard deviation of each latent effect.
-
-        A dict from "field", "nugget" and each group to a DataFrame of ``estimate``
-        and ``std_err``. Locations are labelled by their first row in the data.
-        """
-        effects, posterior = {}, self._fit.evaluation.posterior
-        for name, (points, index) in self._effect_points().items():
-            found = posterior.marginals(points)
-            effects[name] = pd.DataFrame(
-                {"estimate": found.mean, "std_err": found.sd}, index
-            )
-        return effects
-
-    def sample_field(
-        self, size: int = 1000, *, rng: int | np.random.Generator | None = None
-    ) -> FloatArray:
-        """Draw the spatial field at the data's locations, given the data.
-
-        The draws come from Markov chains under MCML, and otherwise from the Gaussian
-        posterior of the fit. The parameters are held at their estimates.
-
-        Parameters
-        ----------
-        size : int, default 1000
-            The number of draws.
-        rng : int or Generator, optional
-            By default the fit's seed, so that the call is repeatable.
-
-        Returns
-        -------
-        ndarray of shape (size, locations)
-            Without any nugget, in the order of ``random_effects["field"]``.
-        """
-        fit, size = self._fit, options.count(size, "size")
-        if not fit.problem.structure.field:
-            raise ValueError(
-                "The model has no field, as it has no coords. See random_effects."
-            )
-        generator = self._generator(rng, Stream.SAMPLE)
-        points, _ = self._effect_points()[FIELD]
-        return fit.evaluation.posterior.sample(points, size, generator).T
-
     def _refit_rows(self, kept: IntArray) -> GLGMResultsWrapper:
         return self.model._on_rows(kept)._fit_with(self._fit.settings, None, None)
 
@@ -310,35 +221,6 @@ class GLGMResults(
     def get_hat_matrix_diag(self, observed: bool = False) -> FloatArray:
         """Return the leverage of each row, as in `get_influence`."""
         return self.get_influence(observed).hat_matrix_diag
-
-    def plot_standard_errors(self, terms: Any = None, ax: Any = None) -> Any:
-        """Plot the standard errors of the fitted means, without against with covariates.
-
-        This is Figure 2 of Giorgi (2018): points above the line are places where the
-        covariates sharpen the map, which `partial_r2` may not show.
-
-        Parameters
-        ----------
-        terms : str or list of str, optional
-            The terms to leave out; by default all of the covariates.
-        ax : Axes, optional
-
-        Returns
-        -------
-        Figure
-        """
-        reduced = self._without(terms)
-        assert isinstance(reduced, LatentFit)
-        errors = self._fit.evaluation.fitted_sd, reduced.evaluation.fitted_sd
-        (ax,) = axes(ax, panel=(5, 4.8))
-        ax.scatter(*errors, **POINTS)
-        ax.axline((np.mean(errors),) * 2, slope=1, **GUIDE)
-        ax.set_aspect("equal", adjustable="datalim")
-        left_out = "covariates" if terms is None else ", ".join(np.atleast_1d(terms))
-        label(
-            ax, f"standard error with {left_out}", f"standard error without {left_out}"
-        )
-        return ax.figure
 
     @property
     def chain_diagnostics(self) -> pd.Series | None:
@@ -396,6 +278,11 @@ class GLGMResults(
     def df_modelwc(self) -> int:
         """The number of estimated parameters."""
         return len(self.params)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion from `llf`; statsmodels 0.14 would use the deviance."""
+        return self.info_criteria("bic")
 
     def info_criteria(
         self, crit: str, scale: float | None = None, dk_params: int = 0

@@ -113,3 +113,18 @@ def test_no_other_start_finds_a_higher_maximum(seed):
         for log_scale in (-4, 0):
             other = model.fit([1.5, 0.5, 1, log_phi, log_scale], method="laplace")
             assert other.llf < results.llf + 0.01
+
+
+@pytest.mark.parametrize("approx", ["exact", "vecchia"])
+@pytest.mark.parametrize("kind", ["logit", "poisson", "negative_binomial"])
+@pytest.mark.parametrize("n", [60, 200])
+def test_shortcuts_to_the_mode_do_not_reach_the_standard_errors(n, kind, approx):
+    results = quick(survey(kind, n=n, repeats=2), kind, approx=approx)
+    steps = np.diag(0.01 * results.bse)
+    slopes = [
+        results.model.score(results.params + s)
+        - results.model.score(results.params - s)
+        for s in steps
+    ]
+    covariance = np.linalg.inv(-np.linalg.solve(2 * steps, slopes))
+    assert_allclose(results.bse, np.sqrt(covariance.diagonal()), rtol=1e-3)

@@ -13,7 +13,7 @@ from ..errors import NumericalError
 from ..latent.base import Prior
 from ..likelihoods import DispersedLikelihood
 from .approximation import Approximation
-from .optimize import Box, SmoothSurface
+from .optimize import Box, Expansion, SmoothSurface
 from .problem import Problem, Tick, UnitLikelihood, silent
 
 _MAX_NEWTON_STEPS = 400
@@ -50,7 +50,7 @@ def find_mode(
         else:
             conditional = None
 
-    previous = np.inf
+    previous, was_fresh = np.inf, False
     for _ in range(_MAX_NEWTON_STEPS):
         slope, w = data.slope_and_precision(f)
         is_fresh = conditional is None or len(f) < _REUSE_FACTORS_FROM
@@ -60,13 +60,15 @@ def find_mode(
         alpha_step, f_step = conditional.solve(slope - alpha)
         decrement = float(f_step @ (slope - alpha))
         has_stalled = decrement > previous / 4
-        if decrement < tolerance or (has_stalled and decrement < 1e-6):
-            if is_fresh or np.array_equal(w, conditional.w):
-                return Approximation(data, conditional, alpha + alpha_step, f + f_step)
+        # So near the mode, only rounding can spoil a true Newton step.
+        at_floor = has_stalled and was_fresh and decrement < 1e-6
+        if at_floor or (decrement < tolerance and is_fresh):
+            return Approximation(data, conditional, alpha + alpha_step, f + f_step)
+        was_fresh = is_fresh
+        if not is_fresh and (has_stalled or decrement < tolerance):
             conditional = None
-        elif has_stalled and not is_fresh:
-            conditional, previous = None, np.inf
-            continue
+            if has_stalled:
+                continue
         for halvings in range(60):
             trial = alpha + alpha_step / 2**halvings, f + f_step / 2**halvings
             if decrement < 1e-4 or (trial_height := log_posterior(*trial)) >= height:
@@ -147,6 +149,7 @@ class LaplaceSurface(SmoothSurface):
         self.problem, self.box, self._tick = problem, box, tick
         self._latest: tuple[FloatArray, float, Approximation] | None = None
         self._gradient: FloatArray | None = None
+        self._slack = 0.0
 
     def mode(self, x: FloatArray, tolerance: float = 1e-14) -> Approximation:
         problem, p = self.problem, self.problem.n_coef
@@ -165,7 +168,7 @@ class LaplaceSurface(SmoothSurface):
             )
             guess = predicted_mode(near, np.r_[step[:p], step[p:] * is_short])
             slack = min(
-                1e-6 * float(near.conditional.w @ (guess - near.mean) ** 2), 1e-8
+                1e-7 * float(near.conditional.w @ (guess - near.mean) ** 2), 1e-10
             )
             prior = None if step[p:].any() else near.conditional.prior
             del near
@@ -173,7 +176,7 @@ class LaplaceSurface(SmoothSurface):
         mode = find_mode(
             problem.data(x), prior or problem.prior(x), guess, tolerance, slack
         )
-        self._latest = x.copy(), tolerance, mode
+        self._latest, self._slack = (x.copy(), tolerance, mode), slack
         self._tick("Laplace")
         return mode
 
@@ -193,6 +196,12 @@ class LaplaceSurface(SmoothSurface):
         if self._gradient is None:
             self._gradient = gradient(mode)
         return mode.log_normaliser, self._gradient.copy()
+
+    def expand(self, x: FloatArray) -> Expansion:
+        if self._latest and self._slack > 1e-14:
+            # Slack that suits a long step would swamp a small difference: look again.
+            self._latest = self._latest[0], np.inf, self._latest[2]
+        return super().expand(x)
 
     def rough_information(self, x: FloatArray) -> FloatArray:
         mode, p = self.mode(x), self.problem.n_coef

@@ -146,7 +146,7 @@ class SmoothSurface(Surface):
         steps[:p, :p] = vectors / np.sqrt(
             np.maximum(values, 1e-12 * values.max(initial=1e-280))
         )
-        steps *= 3e-4
+        steps *= 1e-3
         changes = [gradient - self.value_and_gradient(x + step)[1] for step in steps.T]
         information = np.linalg.solve(steps.T, np.reshape(changes, steps.shape))
         return Expansion(

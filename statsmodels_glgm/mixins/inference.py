@@ -23,8 +23,8 @@ from ..fits.plain import PlainFit
 from ..inputs import options
 from ..inputs.columns import aligned, preview, suggestion
 from ..inputs.labels import droppable
+from ..outputs.profile import Profile, warn_if_doubtful
 from ..parallel import run_all
-from ..profile import Profile, warn_if_doubtful
 from ..r2.zhang import Explained
 from .base import DiagnosableResults, reduced_fits
 

@@ -13,8 +13,8 @@ from ..fits.latent import LatentFit
 from ..inputs import options
 from ..inputs.columns import require
 from ..inputs.new_data import NewData, read_new_data, warn_if_far
+from ..outputs.prediction import GLGMPrediction
 from ..prediction.predictor import Targets
-from ..predictions import GLGMPrediction
 from .base import DiagnosableResults
 
 

@@ -10,12 +10,12 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..arrays import IntArray, distinct_rows
-from ..cross_validation import CrossValidation
 from ..inference.estimation import Stream
 from ..inputs import options
 from ..inputs.columns import aligned, column, require
 from ..inputs.covariates import find_coordinates
 from ..notices import warn
+from ..outputs.cross_validation import CrossValidation
 from ..parallel import run_all
 from ..prediction import validation
 from ..r2 import table as r2

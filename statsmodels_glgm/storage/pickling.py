@@ -29,6 +29,13 @@ def reduced(kind: str, **state: Any) -> tuple[Any, ...]:
     return _restore, ({"format": FORMAT, "kind": kind, **state},)
 
 
+def remove_stock_data(results: Any, stock_class: type) -> None:
+    """Run statsmodels' ``remove_data``, which in 0.14 recurses for ever on a subclass."""
+    twin: Any = object.__new__(stock_class)
+    twin.__dict__ = results.__dict__
+    twin.remove_data()
+
+
 class Saving:
     """Replaces statsmodels' ``save``, which empties the file before it begins."""
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 from statsmodels.stats.outliers_influence import _BaseInfluenceMixin
 
-from .diagnostics import residuals
+from ..diagnostics import residuals
 
 
 class GLGMInfluence(_BaseInfluenceMixin):

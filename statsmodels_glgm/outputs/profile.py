@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .diagnostics.profile import SignedRoot
-from .inputs.options import probability
-from .notices import warn
-from .plots.canvas import GUIDE, axes, label, legend_above
+from ..diagnostics.profile import SignedRoot
+from ..inputs.options import probability
+from ..notices import warn
+from ..plots.canvas import GUIDE, axes, label, legend_above
 
 
 def warn_if_doubtful(name: str, doubtful: bool) -> None:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .arrays import FloatArray
-from .inputs import options
-from .plots.canvas import GUIDE, axes, label
-from .prediction.validation import pit_histogram
+from ..arrays import FloatArray
+from ..inputs import options
+from ..plots.canvas import GUIDE, axes, label
+from ..prediction.validation import pit_histogram
 
 
 class CrossValidation:

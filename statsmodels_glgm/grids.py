@@ -1,4 +1,4 @@
-"""Regular grids for users: making one, and turning values on one into rasters."""
+"""Laying a prediction grid over a region."""
 
 from __future__ import annotations
 
@@ -13,21 +13,7 @@ from .extras import optional
 from .inputs import options
 from .inputs.columns import to_pandas
 from .inputs.coordinates import coordinate_columns, is_geometry, read_coordinates
-from .prediction.lattice import Lattice, covering
-
-
-def as_dataset(layers: pd.DataFrame, lattice: Lattice, crs: Any) -> Any:
-    coords: dict[str, Any] = {"y": lattice.y[::-1], "x": lattice.x}
-    attributes = {}
-    if crs is not None:
-        # The CF convention, which rioxarray and GDAL read.
-        coords["spatial_ref"] = ((), 0, optional("pyproj", "geo").CRS(crs).to_cf())
-        attributes["grid_mapping"] = "spatial_ref"
-    variables = {
-        name: (("y", "x"), lattice.raster(values.to_numpy())[::-1], attributes)
-        for name, values in layers.items()
-    }
-    return optional("xarray", "raster").Dataset(variables, coords)
+from .prediction.lattice import covering
 
 
 def _around_points(points: FloatArray, spacing: float, buffer: float) -> FloatArray:

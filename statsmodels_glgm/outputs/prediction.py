@@ -12,20 +12,20 @@ from scipy import sparse
 from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .arrays import FloatArray
-from .inference.estimation import Stream
-from .inference.marginals import Marginals
-from .inference.posterior import require_room_for_draws
-from .inputs import options
-from .inputs.columns import require
-from .inputs.new_data import NewData
-from .inputs.regions import read_regions
-from .notices import warn
-from .plots import maps
-from .plots.canvas import axes
-from .prediction import observation
-from .prediction.lattice import find_lattice
-from .prediction.predictor import Predictor, Targets
+from ..arrays import FloatArray
+from ..inference.estimation import Stream
+from ..inference.marginals import Marginals
+from ..inference.posterior import require_room_for_draws
+from ..inputs import options
+from ..inputs.columns import require
+from ..inputs.new_data import NewData
+from ..inputs.regions import read_regions
+from ..notices import warn
+from ..plots import maps
+from ..plots.canvas import axes
+from ..prediction import observation
+from ..prediction.lattice import find_lattice
+from ..prediction.predictor import Predictor, Targets
 from .raster import as_dataset
 
 _TITLES = {"mean": "mean", "linear": "linear predictor", "field": "field"}
