@@ -32,6 +32,11 @@ cat(time, fixef(fit)$cond, 2 * theta[1], theta[2], sep = ",")
 
 
 def load(case):
+    if case == "pcod":
+        cod = dataset("pcod")
+        depth = np.log(cod.depth) - 5
+        cod = cod.assign(npos=cod.present, nneg=1 - cod.present, d=depth, d2=depth**2)
+        return cod, ["X", "Y"], ["d", "d2"]
     if case in SURVEYS:
         name, coords, covariates = SURVEYS[case]
         return dataset(name), coords, covariates

@@ -38,10 +38,10 @@ def main(survey_path, grid_path, figure_path="tanzania.png"):
 
     grid = in_kilometres(grid_path)
     prediction = results.get_prediction(grid, param_uncertainty=True)
-    at_risk = grid.Population[prediction.exceedance(0.2) > 0.9].sum()
+    at_risk = grid.Population[prediction.exceedance(0.2) > 0.5].sum()
     print(
         f"\n{at_risk / grid.Population.sum():.0%} of the population lives where "
-        "prevalence is above 20% with a probability over 0.9."
+        "prevalence is more likely than not to be above 20%."
     )
     figure = prediction.plot(threshold=0.2)
     figure.suptitle("Malaria prevalence in Tanzanian children, 2015")

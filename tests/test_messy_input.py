@@ -424,3 +424,15 @@ def test_check_of_a_sound_fit_and_of_one_cut_short():
     ):
         results = model_of(DATA).fit(maxiter=1, method="laplace")
     assert not results.converged and not results.check().passed["convergence"]
+
+
+def test_binary_data_whose_likelihood_has_no_maximum():
+    """Where sites are too far apart to be correlated, 0/1 data cannot size a field."""
+    sizes = set()
+    for seed in range(4):
+        data = survey(n=150, trials=1, sigma2=0, seed=seed)
+        results, failed = doubted(data, fixed={"phi": 0.004})
+        plain = smf.glm("y ~ x", data, family=F.Binomial()).fit()
+        assert "sigma2" in failed.index and results.llf < plain.llf + 1
+        sizes.add(results.variance_params.estimate["sigma2"])
+    assert max(sizes) < 30

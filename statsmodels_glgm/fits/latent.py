@@ -18,6 +18,7 @@ from ..inference.marginals import Marginals
 from ..inference.problem import Problem, Specification, Tick, silent
 from ..inference.start import fit_plain
 from ..latent.structure import FIELD
+from ..notices import progress_bar
 from .base import Component, DiagnosableFit, Likelihood, Loss, Noise, WorkingModel
 from .families import likelihood_of
 from .plain import PlainFit
@@ -77,7 +78,8 @@ class LatentFit(DiagnosableFit):
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        value, error = self.evaluation.log_likelihood()
+        with progress_bar(None) as tick:
+            value, error = self.evaluation.log_likelihood(tick)
         return Likelihood(value, self.problem.size, error, self.settings.reml)
 
     def null_likelihood(self) -> float:

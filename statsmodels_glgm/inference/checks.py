@@ -68,6 +68,11 @@ def _curvature(problem: Problem, found: Estimate) -> Check:
             f"The likelihood is flat, or at a boundary, in {', '.join(flat)}: no "
             "standard error is given there."
         )
+    if found.capped:
+        finding += (
+            " A variance was stopped while still growing, and the coefficients with it: "
+            "the data cannot tell how large it is."
+        )
     advice = "The other standard errors treat those as known. Hold them with fixed=."
     return Check("curvature", not len(flat), finding, advice)
 
@@ -78,7 +83,7 @@ def _parameters(problem: Problem, found: Estimate) -> list[Check]:
     errors = np.sqrt(found.covariance.diagonal()[p:])
     vague = ~found.determined[p:] | (errors > 3)
     # By AIC, against the plain GLM.
-    earns_place = found.gain > len(set(structure.parameter_names) & set(problem.names))
+    earns_place = found.gain > problem.n_effect_params
     checks = []
     for name, is_vague, runaway in zip(
         problem.names, vague, found.runaway[p:], strict=True
@@ -89,8 +94,8 @@ def _parameters(problem: Problem, found: Estimate) -> list[Check]:
             doubt = (
                 f"There is little or no spatial signal ({estimate}): a plain GLM has "
                 "the better AIC.",
-                "The coefficients are usable, but sigma2 and phi say little. Consider "
-                "smg.GLM.",
+                "Consider smg.GLM: sigma2 and phi say little, and the coefficients are "
+                "conditional on a field of that size.",
             )
         elif name == "phi" and structure.field:
             doubt = _range_doubt(structure.field, values)
@@ -127,7 +132,7 @@ def _vague_doubt(name: str, estimate: str, runaway: bool) -> tuple[str, str]:
     if runaway and name != "scale":
         return (
             f"{estimate} grows without limit: the effects separate the outcomes.",
-            f"Hold it with {hold}, or use a rougher covariance.",
+            f"The coefficients grow with it. Hold it with {hold}.",
         )
     simpler = {
         "sigma2": "Consider the model without coords.",
@@ -136,4 +141,4 @@ def _vague_doubt(name: str, estimate: str, runaway: bool) -> tuple[str, str]:
         "scale": f"The effects explain all the variation; a known error goes in {hold}.",
     }
     advice = simpler.get(name, "Consider removing that factor from groups.")
-    return f"{estimate} cannot be told from zero.", advice
+    return f"The data hardly determine {estimate}, or tell it from zero.", advice

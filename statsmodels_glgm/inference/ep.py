@@ -8,27 +8,34 @@ need not converge.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..arrays import FloatArray
 from ..likelihoods import DispersedLikelihood
 from . import laplace
 from .approximation import Approximation
-from .optimize import Expansion
+from .optimize import Box, Expansion, SmoothSurface
 from .problem import Problem, Tick
 
 _DAMPING = 0.8
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 
 
-def _tilted(approximation: Approximation) -> tuple[FloatArray, FloatArray]:
-    """Each unit's departures from its mean at the nodes, and their tilted masses."""
+def _tilted(approximation: Approximation) -> tuple[FloatArray, FloatArray, float]:
+    """Each unit's departures from its mean at the nodes, and their tilted masses.
+
+    The last value is EP's estimate of the log-likelihood.
+    """
     deltas = np.sqrt(approximation.conditional.variance)[:, None] * _NODES
-    log_mass = approximation.remainder(deltas) + np.log(_WEIGHTS)
-    mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
-    return deltas, mass / mass.sum(axis=1, keepdims=True)
+    log_mass = approximation.remainder(deltas) + np.log(_WEIGHTS / _WEIGHTS.sum())
+    top = log_mass.max(axis=1, keepdims=True)
+    mass = np.exp(log_mass - top)
+    total = mass.sum(axis=1, keepdims=True)
+    return (
+        deltas,
+        mass / total,
+        approximation.log_normaliser + float(np.sum(top + np.log(total))),
+    )
 
 
 def refine(approximation: Approximation, max_sweeps: int = 12) -> Approximation:
@@ -38,7 +45,7 @@ def refine(approximation: Approximation, max_sweeps: int = 12) -> Approximation:
             approximation.conditional.w,
             approximation.conditional.variance,
         )
-        _, mass = _tilted(approximation)
+        _, mass, _ = _tilted(approximation)
         # The tilted moments, in units of the current marginal.
         shift = np.einsum("ij,j->i", mass, _NODES)
         ratio = np.clip(np.einsum("ij,j->i", mass, _NODES**2) - shift**2, 0.1, 10.0)
@@ -55,7 +62,7 @@ def refine(approximation: Approximation, max_sweeps: int = 12) -> Approximation:
 def _gradient(approximation: Approximation) -> FloatArray:
     """Of EP's log-likelihood; at a fixed point its terms can be held (Seeger 2005)."""
     data, problem = approximation.data, approximation.data.problem
-    deltas, mass = _tilted(approximation)
+    deltas, mass, _ = _tilted(approximation)
     f, mass = approximation.mean[:, None] + deltas, problem.rows.spread(mass)
     of_coef = approximation.coefficient_score((data.row_slopes(f) * mass).sum(axis=1))
     traces = approximation.conditional.logdet_gradient()
@@ -66,29 +73,43 @@ def _gradient(approximation: Approximation) -> FloatArray:
     return np.r_[of_coef, problem.free(of_logs)]
 
 
-def anchor(
-    problem: Problem,
-    rough: Expansion,
-    guess: FloatArray | None,
-    maxiter: int,
-    tick: Tick,
-) -> tuple[FloatArray, Approximation]:
-    """Move from Laplace's maximum toward EP's, by Newton steps with Laplace's curvature."""
-    x = rough.x
-    found = refine(laplace.find_mode(problem.data(x), problem.prior(x), guess, 1e-4))
-    here = replace(rough, gradient=_gradient(found) * rough.determined)
-    for _ in range(min(maxiter, 4)):
-        tick("expectation propagation")
-        if here.distance < 0.01:
-            break
-        x = rough.box.clip(here.x + here.step)
-        moved = refine(
-            found.carried(
-                problem.data(x), problem.prior(x), (x - here.x)[: problem.n_coef]
-            )
+class EPSurface(SmoothSurface):
+    """EP's log-likelihood, to be climbed from `rough`, the maximum of Laplace's."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        box: Box,
+        rough: Expansion,
+        guess: FloatArray | None,
+        tick: Tick,
+    ) -> None:
+        self.problem, self.box, self._rough, self._tick = problem, box, rough, tick
+        x = rough.x
+        self._latest = (
+            x,
+            refine(laplace.find_mode(problem.data(x), problem.prior(x), guess, 1e-4)),
         )
-        there = replace(rough, x=x, gradient=_gradient(moved) * rough.determined)
-        if not there.distance < here.distance:
-            break
-        here, found = there, moved
-    return here.x, found
+
+    def approximation(self, x: FloatArray) -> Approximation:
+        problem, (old_x, old) = self.problem, self._latest
+        if not np.array_equal(x, old_x):
+            step = (x - old_x)[: problem.n_coef]
+            self._latest = (
+                x,
+                refine(old.carried(problem.data(x), problem.prior(x), step)),
+            )
+            self._tick("expectation propagation")
+        return self._latest[1]
+
+    def value(self, x: FloatArray) -> float:
+        return _tilted(self.approximation(x))[2]
+
+    def value_and_gradient(self, x: FloatArray) -> tuple[float, FloatArray]:
+        return self.value(x), _gradient(self.approximation(x))
+
+    def rough_information(self, x: FloatArray) -> FloatArray:
+        rough, p = self._rough, self.problem.n_coef
+        if rough.determined.all() and np.abs(x - rough.x)[p:].max(initial=0.0) < 0.3:
+            return rough.information
+        return laplace.rough_information(self.approximation(x))

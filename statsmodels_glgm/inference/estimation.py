@@ -65,7 +65,9 @@ class Estimate:
         The Monte Carlo covariance of `x`. `relative_error` is the largest such error
         of the user's parameters, in standard errors.
     gain
-        Over the GLM without latent effects, by the deterministic likelihood.
+        Over the GLM without latent effects, by a deterministic likelihood.
+    capped
+        Whether MCML stopped a variance that was still growing.
     """
 
     x: FloatArray
@@ -78,6 +80,7 @@ class Estimate:
     noise: FloatArray
     relative_error: float = 0.0
     mixing: Mixing | None = None
+    capped: bool = False
 
 
 def _height(surface: SmoothSurface, x: FloatArray) -> float:
@@ -178,6 +181,55 @@ def _gaussian(
     )
 
 
+def _monte_carlo(
+    problem: Problem,
+    settings: Settings,
+    search: Search,
+    rough: Expansion,
+    guess: FloatArray | None,
+    tick: Tick,
+) -> Estimate:
+    """Go on from Laplace's maximum, by way of that of expectation propagation.
+
+    With 0/1 data and a short range, the exact likelihood can creep upward for ever as
+    a variance grows and the coefficients grow with it. Such a variance is stopped at a
+    ceiling, which is low if the effects do not even earn their place by AIC.
+    """
+    p, names = problem.n_coef, problem.structure.variance_names
+    is_variance = np.r_[np.zeros(p, bool), np.isin(problem.names, names)]
+    surface, x = ep.EPSurface(problem, search.box, rough, guess, tick), rough.x
+    gain = -np.inf
+    for times_laplace, at_least in ((10, 30), (3, 1)):
+        limit = np.maximum(rough.x + np.log(times_laplace), np.log(at_least))
+        ceiling = np.where(is_variance, limit, np.inf)
+        surface.box = replace(search.box, upper=np.minimum(search.box.upper, ceiling))
+        x = x if (x <= ceiling).all() else rough.x
+        anchor, _ = climb(surface, x, 0.01, min(settings.maxiter, 25))
+        x, gain = anchor.x, max(gain, anchor.value - search.plain.llf)
+        if gain > problem.n_effect_params:
+            break
+    box = surface.box.holding(x, x >= ceiling)
+
+    sampler = Sampler(surface.approximation(anchor.x), settings.rng(Stream.FIT), tick)
+    found = mcml.maximise(sampler, box, anchor.x, settings.mc_tol, settings.maxiter)
+    top = found.expansion
+    converged = found.settled and top.concave_in_coefficients
+    x = box.clip(top.x + top.step) if converged and settings.maxiter else top.x
+    return Estimate(
+        x,
+        top.covariance,
+        top.determined,
+        rough.runaway,
+        converged and found.relative_error <= settings.mc_tol,
+        found.rounds,
+        gain,
+        found.noise,
+        found.relative_error,
+        found.mixing,
+        bool((x >= ceiling).any()),
+    )
+
+
 def _pilot(problem: Problem, settings: Settings, tick: Tick) -> FloatArray | None:
     """Start a large survey from the fit to a tenth of its sites, if that is sound."""
     spec, field = problem.spec, problem.structure.field
@@ -215,26 +267,6 @@ def estimate(
         return _gaussian(problem, settings, search, start, tick)
     surface = LaplaceSurface(problem, search.box, tick)
     top, steps = _search(surface, search, start, settings.maxiter)
-    rough = _summarise(top, steps, top.value - search.plain.llf)
     if settings.method == "laplace":
-        return rough
-    guess = surface.release()
-    anchor, approximation = ep.anchor(problem, top, guess, settings.maxiter, tick)
-    sampler = Sampler(approximation, settings.rng(Stream.FIT), tick)
-    found = mcml.maximise(
-        sampler, search.box, anchor, settings.mc_tol, settings.maxiter
-    )
-    top = found.expansion
-    converged = found.settled and top.concave_in_coefficients
-    return Estimate(
-        top.box.clip(top.x + top.step) if converged and settings.maxiter else top.x,
-        top.covariance,
-        top.determined,
-        top.runaway,
-        converged and found.relative_error <= settings.mc_tol,
-        found.rounds,
-        rough.gain,
-        found.noise,
-        found.relative_error,
-        found.mixing,
-    )
+        return _summarise(top, steps, top.value - search.plain.llf)
+    return _monte_carlo(problem, settings, search, top, surface.release(), tick)

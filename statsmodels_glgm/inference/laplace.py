@@ -144,6 +144,14 @@ def average_information(mode: Approximation) -> FloatArray:
     return problem.free(problem.free(information).T)
 
 
+def rough_information(mode: Approximation) -> FloatArray:
+    problem = mode.data.problem
+    information, p = np.zeros((problem.size, problem.size)), problem.n_coef
+    information[:p, :p] = coefficient_information(mode)
+    information[p:, p:] = average_information(mode)
+    return information
+
+
 class LaplaceSurface(SmoothSurface):
     def __init__(self, problem: Problem, box: Box, tick: Tick = silent) -> None:
         self.problem, self.box, self._tick = problem, box, tick
@@ -204,8 +212,4 @@ class LaplaceSurface(SmoothSurface):
         return super().expand(x)
 
     def rough_information(self, x: FloatArray) -> FloatArray:
-        mode, p = self.mode(x), self.problem.n_coef
-        information = np.zeros((len(x), len(x)))
-        information[:p, :p] = coefficient_information(mode)
-        information[p:, p:] = average_information(mode)
-        return information
+        return rough_information(self.mode(x))

@@ -16,6 +16,8 @@ from .sampler import ITERATIONS, Sampler
 
 # A maximum has settled if the anchor's draws are still this effective there.
 _SETTLED_OVERLAP = 0.9
+# With as many draws as can be held, a maximum that keeps moving is given up.
+_MOST_FULL_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ def maximise(
     problem, rng, tick = sampler.approximation.data.problem, sampler.rng, sampler.tick
     draws = sampler.run_until_mixed(sampler.affordable(ITERATIONS // 2))
     # The last Newton step is not checked, and leaves about the square of this.
-    tolerance, x, rounds = min(0.4 * np.sqrt(mc_tol), 0.1), anchor, 0
+    tolerance, x, rounds, full_rounds = min(0.4 * np.sqrt(mc_tol), 0.1), anchor, 0, 0
     while True:
         surface = MonteCarloSurface(draws, anchor, box, tick)
         top, _ = newton(surface, x, tolerance, min(maxiter, 5))
@@ -62,7 +64,9 @@ def maximise(
         noise, relative = _errors(problem, top)
         settled = top.distance <= tolerance and top.overlap >= _SETTLED_OVERLAP
         out_of_room = draws.iterations >= draws.most_iterations
-        if rounds >= maxiter or (settled and (relative <= mc_tol or out_of_room)):
+        full_rounds += out_of_room
+        is_done = settled and (relative <= mc_tol or out_of_room)
+        if is_done or rounds >= maxiter or full_rounds == _MOST_FULL_ROUNDS:
             break
         if settled:
             growth = np.clip(1.3 * (relative / mc_tol) ** 2, 1.5, 16)

@@ -30,6 +30,11 @@ class Box:
     def clip(self, x: FloatArray) -> FloatArray:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
+    def holding(self, x: FloatArray, which: BoolArray) -> Box:
+        return Box(
+            np.where(which, x, self.lower), np.where(which, x, self.upper), self.n_coef
+        )
+
 
 @dataclass(frozen=True)
 class Expansion:
@@ -45,7 +50,11 @@ class Expansion:
     def _pinned(self) -> BoolArray:
         """Parameters pressed against a bound."""
         low = (self.x <= self.box.lower + 1e-8) & (self.gradient <= 0)
-        return low | ((self.x >= self.box.upper - 1e-8) & (self.gradient >= 0))
+        return (
+            (self.box.lower == self.box.upper)
+            | low
+            | ((self.x >= self.box.upper - 1e-8) & (self.gradient >= 0))
+        )
 
     @property
     def runaway(self) -> BoolArray:

@@ -144,6 +144,11 @@ class Problem:
         self.from_params[: self.n_coef, : self.n_coef] = triangle
         self.to_params = linalg.solve_triangular(self.from_params, np.eye(self.size))
 
+    @property
+    def n_effect_params(self) -> int:
+        """What the latent effects cost, in AIC's terms."""
+        return len(set(self.structure.parameter_names) & set(self.names))
+
     @cached_property
     def solver(self) -> Solver:
         return choose_solver(self.structure, self.spec.neighbors)
