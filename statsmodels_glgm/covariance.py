@@ -22,7 +22,8 @@ class Covariance(ABC):
 
     Examples
     --------
-    >>> class Cauchy(Covariance):
+    >>> import statsmodels_glgm as smg
+    >>> class Cauchy(smg.Covariance):
     ...     def correlation(self, r):
     ...         return 1 / (1 + r**2)
     """

@@ -283,3 +283,13 @@ def test_what_cannot_be_extended():
     assert "not available for a constrained fit" in str(constrained.summary())
     with pytest.raises(NotImplementedError):
         constrained.zhang_r2()
+
+
+@pytest.mark.filterwarnings("ignore:The InversePower link")
+def test_links_that_leave_the_domain():
+    results = glm("y ~ x", survey("gamma", sigma2=0.1), F.Gamma())
+    assert results.mu.min() < 0
+    with pytest.raises(ValueError, match="fitted means are impossible"):
+        results.diagnostics()
+    table = glm("y ~ x", survey("poisson"), F.Tweedie(var_power=1.5)).compare_links()
+    assert table.index[0] == "log" and table.aic.notna().equals(table.converged)

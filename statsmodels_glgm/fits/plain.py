@@ -45,8 +45,10 @@ class PlainFit(DiagnosableFit):
         converged: bool,
     ) -> None:
         self.obs, self.family, self.dispersion = obs, family, dispersion
-        self.coef, self.converged = coef, converged
+        self.coef = coef
         self.used = obs.total_weights > 0
+        # A search can end on the edge of the family's domain, and round off it.
+        self.converged = bool(converged and np.isfinite(self.deviance))
         self.rank = len(independent_columns(obs.exog[self.used]))
         self.df_resid = obs.count - self.rank
         self.estimates_scale = isinstance(dispersion, str)

@@ -24,7 +24,7 @@ def fisher_scoring(
     def deviance(position: FloatArray) -> float:
         mu = link.inverse(obs.offset + basis @ position)
         value = family.deviance(obs.y, mu, weights)
-        return float(value) if np.isfinite(value) and _in_domain(family, mu) else np.inf
+        return float(value) if np.isfinite(value) and in_domain(family, mu) else np.inf
 
     def target(eta: FloatArray) -> FloatArray:
         mu = link.inverse(eta)
@@ -56,7 +56,7 @@ def fisher_scoring(
     )
 
 
-def _in_domain(family: families.Family, mu: FloatArray) -> bool:
+def in_domain(family: families.Family, mu: FloatArray) -> bool:
     if isinstance(family, families.Gaussian):
         return True
     top = 1.0 if isinstance(family, families.Binomial) else np.inf

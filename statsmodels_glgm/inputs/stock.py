@@ -14,6 +14,7 @@ from statsmodels.regression.linear_model import WLS
 from ..arrays import FloatArray, Observations
 from ..fits.families import own_family
 from ..fits.plain import PlainFit
+from ..fits.scoring import in_domain
 from ..laws import is_discrete
 from .columns import as_frame
 from .formula import Formula
@@ -89,9 +90,15 @@ def stock_fit(results: Any, dispersion: float | str) -> PlainFit:
     optimiser = getattr(results, "mle_retvals", None) or {}
     converged = getattr(results, "converged", optimiser.get("converged", True))
     model, coef = results.model, np.array(results.params, dtype=float)
-    return PlainFit(
+    fit = PlainFit(
         stock_observations(model), _family(model), dispersion, coef, converged
     )
+    if not in_domain(fit.family, fit.mu[fit.used]):
+        raise ValueError(
+            "Some fitted means are impossible for the family, so R² and diagnostics are "
+            "undefined. Use a link that keeps them in range, such as log or logit."
+        )
+    return fit
 
 
 def formula_spec(model: Any) -> Any:

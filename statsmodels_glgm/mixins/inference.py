@@ -14,7 +14,7 @@ from statsmodels.genmod import families
 
 from ..arrays import FloatArray, IntArray
 from ..design import has_constant, without_columns
-from ..diagnostics import goodness
+from ..diagnostics import residuals
 from ..diagnostics.nesting import deviance_test, ratio_test
 from ..diagnostics.profile import SignedRoot, signed_root
 from ..fits.families import LINKS, link_name, usual_links
@@ -250,22 +250,24 @@ class InferenceMixin(DiagnosableResults):
                 else link
             )
             candidates.append(family)
-        rows = {}
+        # With latent effects the deviance rewards overfitting; the likelihood does not.
+        rows, ranked_by = {}, "aic" if has_effects else "deviance"
         for refit in run_all(fit.with_family, candidates, n_jobs, "refitting"):
-            row: dict[str, Any] = {}
-            with np.errstate(all="ignore"):
-                row["deviance"] = goodness.statistics(refit)[0]
+            row: dict[str, Any] = {ranked_by: np.nan}
+            if refit.converged:
+                row = {
+                    "deviance": refit.obs.frequency
+                    @ residuals.deviance(refit, refit.mu) ** 2
+                }
                 if likelihood := refit.likelihood:
                     row["llf"] = likelihood.value
                     row["aic"] = 2 * (likelihood.n_params - likelihood.value)
-                r2 = Explained(refit, fit.null()).value
-            row["glgm_r2" if has_effects else "zhang_r2"] = r2
-            if not refit.converged:
-                row = dict.fromkeys(row, np.nan)
+                row["glgm_r2" if has_effects else "zhang_r2"] = Explained(
+                    refit, fit.null()
+                ).value
             rows[link_name(refit.family.link)] = {**row, "converged": refit.converged}
         table = pd.DataFrame.from_dict(rows, orient="index")
-        # With latent effects the deviance rewards overfitting; the likelihood does not.
-        return table.sort_values("aic" if has_effects else "deviance")
+        return table.sort_values(ranked_by)
 
     def drop(self, rows: Any) -> Any:
         """Refit the model without some rows: the same as giving them no weight.
