@@ -62,7 +62,14 @@ def test_gaussian_deletion_is_exact():
     results = quick(data, "gaussian", fixed={"sigma2": 1.0, "phi": 0.2, "scale": 0.3})
     table, (cooks, moves) = results.diagnostics(), refitted_cooks(results, data)
     assert_allclose(table.cooks_d, cooks, atol=1e-9)
-    assert_allclose(results.get_influence().d_params, moves, atol=1e-9)
+    influence = results.get_influence()
+    assert_allclose(influence.d_params, moves, atol=1e-9)
+    assert_allclose(
+        influence.params_one, results.fe_params.to_numpy() - moves, atol=1e-9
+    )
+    assert_allclose(
+        influence.d_fittedvalues, table.resid_deletion - table.resid_response, atol=1e-9
+    )
 
     # Universal kriging's leave-one-out residuals (Dubrule 1983).
     distances = np.linalg.norm(

@@ -292,4 +292,5 @@ def test_links_that_leave_the_domain():
     with pytest.raises(ValueError, match="fitted means are impossible"):
         results.diagnostics()
     table = glm("y ~ x", survey("poisson"), F.Tweedie(var_power=1.5)).compare_links()
-    assert table.index[0] == "log" and table.aic.notna().equals(table.converged)
+    assert table.converged["log"] and not table.converged["identity"]
+    assert table.aic.notna().equals(table.converged)

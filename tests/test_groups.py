@@ -202,3 +202,12 @@ def test_diagnostics_and_validation_work_without_coordinates():
     )
     with pytest.raises(ValueError, match="no field"):
         results.sample_field()
+
+
+def test_a_known_label_as_text_is_not_a_new_group():
+    with pytest.raises(
+        ValueError, match="'3' of 'herd' differ from fitted ones only in type"
+    ):
+        cbpp_model().fit(method="laplace").predict(
+            pd.DataFrame({"period": 1, "herd": ["3", "new"]})
+        )

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import statsmodels_glgm as smg
 from statsmodels_glgm import memory
 from statsmodels_glgm.fits.latent import LatentFit
+from statsmodels_glgm.inference import estimation
 
 NEW = survey(n=10, seed=5)
 
@@ -120,3 +121,17 @@ def test_too_many_sites_are_refused_at_once(monkeypatch):
         smf.glgm("response ~ 1", data, coords="x", neighbors=200)
     with pytest.raises(ValueError, match="neighbors is for"):
         smf.glgm("response ~ 1", data, coords="x", approx="exact", neighbors=5)
+
+
+def test_a_start_from_a_tenth_of_the_sites_ends_at_the_same_fit(monkeypatch):
+    data = survey(n=1200)
+    expected = quick(data, approx="vecchia", neighbors=8)
+    starts, pilot = [], estimation._pilot
+    monkeypatch.setattr(estimation, "_PILOT_FROM", 1000)
+    monkeypatch.setattr(
+        estimation, "_pilot", lambda *a: starts.append(pilot(*a)) or starts[-1]
+    )
+    assert_same_fit(
+        quick(data, approx="vecchia", neighbors=8), expected, tolerance=1e-3
+    )
+    assert starts[-1] is not None

@@ -10,18 +10,17 @@ from scipy import linalg
 
 from ..arrays import BoolArray, FloatArray
 from ..design import first_dependent_column
-from ..errors import REFIT_FAILURES, NumericalError
+from ..errors import REFIT_FAILURES
 from . import ep, mcml
 from .gaussian import GaussianSurface
 from .laplace import LaplaceSurface
 from .mixing import Mixing
-from .optimize import Expansion, SmoothSurface, climb, newton
+from .optimize import Expansion, climb
 from .problem import Problem, Tick, silent
 from .sampler import Sampler
+from .search import CONVERGED, find_maximum
 from .start import Search, plan_search
 
-# A search stops this many standard errors from the maximum; one last step follows.
-_CONVERGED = 5e-3
 _PILOT_FROM = 15_000
 
 
@@ -83,63 +82,8 @@ class Estimate:
     capped: bool = False
 
 
-def _height(surface: SmoothSurface, x: FloatArray) -> float:
-    try:
-        return surface.rough_value(x)
-    except NumericalError:
-        return -np.inf
-
-
-def _promising(
-    surface: SmoothSurface, scan: FloatArray, climbs: int
-) -> list[FloatArray]:
-    """The local peaks of a scan, and its `climbs` highest points."""
-    if len(scan) == 1:
-        return list(scan)
-    heights = np.array([-np.inf, *(_height(surface, x) for x in scan), -np.inf])
-    chosen = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:])
-    chosen[np.argsort(-heights[1:-1])[:climbs]] = True
-    return list(scan[chosen])
-
-
-def _search(
-    surface: SmoothSurface, search: Search, given: FloatArray | None, maxiter: int
-) -> tuple[Expansion, int]:
-    """Climb from the promising starts; from more of them, if that ends in doubt."""
-
-    # The curvature is taken where the climb ends; small surveys need that closer.
-    tolerance = _CONVERGED / 10 if search.is_small else _CONVERGED
-
-    def best_from(points: list[FloatArray]) -> tuple[Expansion, int]:
-        ends = [climb(surface, point, tolerance, min(maxiter, 40)) for point in points]
-        end, steps = max(ends, key=lambda found: found[0].value)
-        top, more = newton(surface, end.x, _CONVERGED, min(maxiter - steps, 30))
-        return top, steps + more
-
-    # A surface may have profiled out the leading coefficients.
-    profiled = len(search.box.lower) - len(surface.box.lower)
-    scans = [scan[:, profiled:] for scan in search.scans]
-    if given is None:
-        first = [x for scan in scans for x in _promising(surface, scan, search.climbs)]
-    else:
-        first = [given[profiled:]]
-    found = best_from(first)
-    if maxiter == 0 or (found[0].determined.all() and found[0].distance <= _CONVERGED):
-        return found
-    others = [
-        x for x in scans[0] if not any(np.array_equal(x, tried) for tried in first)
-    ]
-    heights = np.array([_height(surface, x) for x in others])
-    ranked = [others[k] for k in np.argsort(-heights) if np.isfinite(heights[k])]
-    if others := ranked if search.is_small else ranked[:1]:
-        again = best_from(others)
-        if again[0].value > found[0].value + 1e-6:
-            return again
-    return found
-
-
 def _summarise(top: Expansion, iterations: int, gain: float) -> Estimate:
-    converged = top.distance <= _CONVERGED and top.concave_in_coefficients
+    converged = top.distance <= CONVERGED and top.concave_in_coefficients
     # The last Newton step is too short to change the curvature, and it is free.
     x = top.box.clip(top.x + top.step) if converged and iterations else top.x
     no_error = np.zeros_like(top.covariance)
@@ -166,7 +110,7 @@ def _gaussian(
     surface = GaussianSurface(
         problem, search.box, settings.reml, search.plain.coef, tick
     )
-    top, steps = _search(surface, search, start, settings.maxiter)
+    top, steps = find_maximum(surface, search, start, settings.maxiter)
     logs = _summarise(top, steps, gain=np.nan)
     best = surface.solve(logs.x)
     # Coefficients and variances are orthogonal in a Gaussian model.
@@ -266,7 +210,7 @@ def estimate(
     if settings.method == "exact":
         return _gaussian(problem, settings, search, start, tick)
     surface = LaplaceSurface(problem, search.box, tick)
-    top, steps = _search(surface, search, start, settings.maxiter)
+    top, steps = find_maximum(surface, search, start, settings.maxiter)
     if settings.method == "laplace":
         return _summarise(top, steps, top.value - search.plain.llf)
     return _monte_carlo(problem, settings, search, top, surface.release(), tick)

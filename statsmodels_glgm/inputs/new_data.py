@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..arrays import BoolArray, FloatArray, Points
+from ..arrays import BoolArray, FloatArray, IntArray, Points
 from ..latent.structure import Field
 from ..notices import warn
 from ..prediction.predictor import Targets
@@ -153,6 +153,28 @@ def _group_labels(
     return dict(zip(table.groups, given.values(), strict=True))
 
 
+def _codes(name: str, labels: pd.DataFrame, fitted: pd.DataFrame) -> IntArray:
+    """Code new labels, making sure that "7" is not taken for a new group beside 7."""
+    if labels.shape[1] != fitted.shape[1]:
+        raise ValueError(
+            f"groups must give {fitted.shape[1]} columns of labels for {name!r}."
+        )
+    levels = levels_of(fitted)
+    codes = level_codes(labels, levels)
+    unseen = labels[codes >= len(levels)].drop_duplicates()
+    if len(unseen):
+        as_text = levels_of(fitted.drop_duplicates().map(lambda v: str(v).strip()))
+        twins = level_codes(unseen.map(lambda v: str(v).strip()), as_text) < len(
+            as_text
+        )
+        if twins.any():
+            raise ValueError(
+                f"The labels {preview(levels_of(unseen[twins]))} of {name!r} differ from "
+                "fitted ones only in type or spacing. Convert them to match the fit's."
+            )
+    return codes
+
+
 def _offset_part(
     name: str, given: Any, frame: pd.DataFrame | None, index: pd.Index, table: Table
 ) -> FloatArray | None:
@@ -219,10 +241,7 @@ def read_new_data(
     points = Points(
         int(complete.sum()),
         None if positions is None else positions[complete],
-        {
-            k: level_codes(v[complete], levels_of(table.groups[k]))
-            for k, v in labels.items()
-        },
+        {k: _codes(k, v[complete], table.groups[k]) for k, v in labels.items()},
     )
     targets = Targets(design.to_numpy(dtype=float)[complete], shift[complete], points)
     labelled = table.labelled if own_rows else frame is not None

@@ -1,0 +1,68 @@
+"""Finding the highest maximum of a deterministic likelihood."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..errors import NumericalError
+from .optimize import Expansion, SmoothSurface, climb, newton
+from .start import Search
+
+#: A search stops this many standard errors from the maximum; one last step follows.
+CONVERGED = 5e-3
+
+
+def _height(surface: SmoothSurface, x: FloatArray) -> float:
+    try:
+        return surface.rough_value(x)
+    except NumericalError:
+        return -np.inf
+
+
+def _promising(
+    surface: SmoothSurface, scan: FloatArray, climbs: int
+) -> list[FloatArray]:
+    """The local peaks of a scan, and its `climbs` highest points."""
+    if len(scan) == 1:
+        return list(scan)
+    heights = np.array([-np.inf, *(_height(surface, x) for x in scan), -np.inf])
+    chosen = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:])
+    chosen[np.argsort(-heights[1:-1])[:climbs]] = True
+    return list(scan[chosen])
+
+
+def find_maximum(
+    surface: SmoothSurface, search: Search, given: FloatArray | None, maxiter: int
+) -> tuple[Expansion, int]:
+    """Climb from the promising starts; from more of them, if that ends in doubt."""
+
+    # The curvature is taken where the climb ends; small surveys need that closer.
+    tolerance = CONVERGED / 10 if search.is_small else CONVERGED
+
+    def best_from(points: list[FloatArray]) -> tuple[Expansion, int]:
+        ends = [climb(surface, point, tolerance, min(maxiter, 40)) for point in points]
+        end, steps = max(ends, key=lambda found: found[0].value)
+        top, more = newton(surface, end.x, CONVERGED, min(maxiter - steps, 30))
+        return top, steps + more
+
+    # A surface may have profiled out the leading coefficients.
+    profiled = len(search.box.lower) - len(surface.box.lower)
+    scans = [scan[:, profiled:] for scan in search.scans]
+    if given is None:
+        first = [x for scan in scans for x in _promising(surface, scan, search.climbs)]
+    else:
+        first = [given[profiled:]]
+    found = best_from(first)
+    if maxiter == 0 or (found[0].determined.all() and found[0].distance <= CONVERGED):
+        return found
+    others = [
+        x for x in scans[0] if not any(np.array_equal(x, tried) for tried in first)
+    ]
+    heights = np.array([_height(surface, x) for x in others])
+    ranked = [others[k] for k in np.argsort(-heights) if np.isfinite(heights[k])]
+    if others := ranked if search.is_small else ranked[:1]:
+        again = best_from(others)
+        if again[0].value > found[0].value + 1e-6:
+            return again
+    return found
