@@ -128,3 +128,15 @@ def test_shortcuts_to_the_mode_do_not_reach_the_standard_errors(n, kind, approx)
     ]
     covariance = np.linalg.inv(-np.linalg.solve(2 * steps, slopes))
     assert_allclose(results.bse, np.sqrt(covariance.diagonal()), rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_the_false_maximum_of_binary_data_is_passed_over():
+    """Independent 0/1 outcomes cannot do better than the GLM, though Laplace says so."""
+    data = survey(n=200, trials=1, sigma2=0).assign(y=lambda d: 1 * (d.index % 6 == 0))
+    model = smf.glgm("y ~ 1", data, coords=XY, family=F.Binomial())
+    false_peak = [-11.0, 7.5, -7.0]
+    assert model.loglike(false_peak, method="laplace") > -70 > model.loglike(false_peak)
+    for start in (None, false_peak):
+        results = model.fit(start, method="laplace")
+        assert results.llf == pytest.approx(results.llnull, abs=3)

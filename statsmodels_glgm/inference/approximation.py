@@ -11,6 +11,9 @@ from ..arrays import FloatArray
 from ..latent.base import Conditional, Prior
 from .problem import UnitLikelihood
 
+#: Gauss-Hermite nodes, in standard deviations of a unit.
+NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
+
 
 @dataclass(frozen=True)
 class Approximation:
@@ -69,6 +72,23 @@ class Approximation:
         slopes = self.data.row_slopes(self.mean[:, None] + delta)
         gaussian = self.alpha[:, None] - self.conditional.w[:, None] * delta
         return self.data.problem.rows.total(slopes) - gaussian
+
+    def tilted(self) -> tuple[FloatArray, FloatArray, float]:
+        """Put each unit's true likelihood in the place of its term, one unit at a time.
+
+        Return the departures from the mean at the `NODES`, their masses, and the
+        log-likelihood with all of those corrections.
+        """
+        deltas = np.sqrt(self.conditional.variance)[:, None] * NODES
+        log_mass = self.remainder(deltas) + np.log(_WEIGHTS / _WEIGHTS.sum())
+        top = log_mass.max(axis=1, keepdims=True)
+        mass = np.exp(log_mass - top)
+        total = mass.sum(axis=1, keepdims=True)
+        return (
+            deltas,
+            mass / total,
+            self.log_normaliser + float(np.sum(top + np.log(total))),
+        )
 
     def coefficient_score(self, row_slopes: FloatArray) -> FloatArray:
         """``X' slopes``, with alpha for each unit's total, which it gives more stably."""

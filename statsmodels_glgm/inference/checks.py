@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..latent.structure import Field
+from ..likelihoods import Gaussian
 from .estimation import Estimate, Settings
 from .mixing import rhat_limit
 from .problem import Problem
@@ -82,6 +83,8 @@ def _parameters(problem: Problem, found: Estimate) -> list[Check]:
     p, structure, values = problem.n_coef, problem.structure, problem.values(found.x)
     errors = np.sqrt(found.covariance.diagonal()[p:])
     vague = ~found.determined[p:] | (errors > 3)
+    if not isinstance(problem.likelihood, Gaussian):
+        vague |= found.runaway[p:] & np.isin(problem.names, structure.variance_names)
     # By AIC, against the plain GLM.
     earns_place = found.gain > problem.n_effect_params
     checks = []

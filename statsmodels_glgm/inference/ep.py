@@ -13,29 +13,11 @@ import numpy as np
 from ..arrays import FloatArray
 from ..likelihoods import DispersedLikelihood
 from . import laplace
-from .approximation import Approximation
+from .approximation import NODES, Approximation
 from .optimize import Box, Expansion, SmoothSurface
 from .problem import Problem, Tick
 
 _DAMPING = 0.8
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
-
-
-def _tilted(approximation: Approximation) -> tuple[FloatArray, FloatArray, float]:
-    """Each unit's departures from its mean at the nodes, and their tilted masses.
-
-    The last value is EP's estimate of the log-likelihood.
-    """
-    deltas = np.sqrt(approximation.conditional.variance)[:, None] * _NODES
-    log_mass = approximation.remainder(deltas) + np.log(_WEIGHTS / _WEIGHTS.sum())
-    top = log_mass.max(axis=1, keepdims=True)
-    mass = np.exp(log_mass - top)
-    total = mass.sum(axis=1, keepdims=True)
-    return (
-        deltas,
-        mass / total,
-        approximation.log_normaliser + float(np.sum(top + np.log(total))),
-    )
 
 
 def refine(approximation: Approximation, max_sweeps: int = 12) -> Approximation:
@@ -45,10 +27,10 @@ def refine(approximation: Approximation, max_sweeps: int = 12) -> Approximation:
             approximation.conditional.w,
             approximation.conditional.variance,
         )
-        _, mass, _ = _tilted(approximation)
+        _, mass, _ = approximation.tilted()
         # The tilted moments, in units of the current marginal.
-        shift = np.einsum("ij,j->i", mass, _NODES)
-        ratio = np.clip(np.einsum("ij,j->i", mass, _NODES**2) - shift**2, 0.1, 10.0)
+        shift = np.einsum("ij,j->i", mass, NODES)
+        ratio = np.clip(np.einsum("ij,j->i", mass, NODES**2) - shift**2, 0.1, 10.0)
         if max(np.mean(shift**2), np.mean((ratio - 1) ** 2)) < 0.002**2:
             break
         w = np.maximum(old_w + _DAMPING * (1 / ratio - 1) / variance, 0.1 * old_w)
@@ -62,7 +44,7 @@ def refine(approximation: Approximation, max_sweeps: int = 12) -> Approximation:
 def _gradient(approximation: Approximation) -> FloatArray:
     """Of EP's log-likelihood; at a fixed point its terms can be held (Seeger 2005)."""
     data, problem = approximation.data, approximation.data.problem
-    deltas, mass, _ = _tilted(approximation)
+    deltas, mass, _ = approximation.tilted()
     f, mass = approximation.mean[:, None] + deltas, problem.rows.spread(mass)
     of_coef = approximation.coefficient_score((data.row_slopes(f) * mass).sum(axis=1))
     traces = approximation.conditional.logdet_gradient()
@@ -103,7 +85,7 @@ class EPSurface(SmoothSurface):
         return self._latest[1]
 
     def value(self, x: FloatArray) -> float:
-        return _tilted(self.approximation(x))[2]
+        return self.approximation(x).tilted()[2]
 
     def value_and_gradient(self, x: FloatArray) -> tuple[float, FloatArray]:
         return self.value(x), _gradient(self.approximation(x))

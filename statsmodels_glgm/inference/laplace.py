@@ -196,6 +196,9 @@ class LaplaceSurface(SmoothSurface):
     def value(self, x: FloatArray) -> float:
         return self.mode(x).log_normaliser
 
+    def cautious_value(self, x: FloatArray) -> float:
+        return min(self.value(x), self.mode(x).tilted()[2])
+
     def rough_value(self, x: FloatArray) -> float:
         return self.mode(x, tolerance=1e-2).log_normaliser
 

@@ -142,6 +142,10 @@ class SmoothSurface(Surface):
     def rough_information(self, x: FloatArray) -> FloatArray:
         """A cheap, positive semi-definite stand-in for the information."""
 
+    def cautious_value(self, x: FloatArray) -> float:
+        """The log-likelihood, less whatever an approximation may have added to it."""
+        return self.value(x)
+
     def rough_value(self, x: FloatArray) -> float:
         """The log-likelihood, well enough to rank starting points."""
         return self.value(x)

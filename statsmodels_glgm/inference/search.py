@@ -40,9 +40,13 @@ def find_maximum(
     # The curvature is taken where the climb ends; small surveys need that closer.
     tolerance = CONVERGED / 10 if search.is_small else CONVERGED
 
+    def worth(top: Expansion) -> float:
+        # On 0/1 data, Laplace has a false maximum at an enormous variance.
+        return surface.cautious_value(top.x) if top.runaway.any() else top.value
+
     def best_from(points: list[FloatArray]) -> tuple[Expansion, int]:
         ends = [climb(surface, point, tolerance, min(maxiter, 40)) for point in points]
-        end, steps = max(ends, key=lambda found: found[0].value)
+        end, steps = max(ends, key=lambda found: worth(found[0]))
         top, more = newton(surface, end.x, CONVERGED, min(maxiter - steps, 30))
         return top, steps + more
 
@@ -54,7 +58,9 @@ def find_maximum(
     else:
         first = [given[profiled:]]
     found = best_from(first)
-    if maxiter == 0 or (found[0].determined.all() and found[0].distance <= CONVERGED):
+    top = found[0]
+    is_clear = top.determined.all() and not top.runaway.any()
+    if maxiter == 0 or (is_clear and top.distance <= CONVERGED):
         return found
     others = [
         x for x in scans[0] if not any(np.array_equal(x, tried) for tried in first)
@@ -63,6 +69,6 @@ def find_maximum(
     ranked = [others[k] for k in np.argsort(-heights) if np.isfinite(heights[k])]
     if others := ranked if search.is_small else ranked[:1]:
         again = best_from(others)
-        if again[0].value > found[0].value + 1e-6:
+        if worth(again[0]) > worth(top) + 1e-6:
             return again
     return found
