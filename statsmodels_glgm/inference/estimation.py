@@ -66,7 +66,7 @@ class Estimate:
     gain
         Over the GLM without latent effects, by a deterministic likelihood.
     capped
-        Whether MCML stopped a variance that was still growing.
+        Whether a variance was stopped while it was still growing.
     """
 
     x: FloatArray
@@ -139,13 +139,11 @@ def _monte_carlo(
     a variance grows and the coefficients grow with it. Such a variance is stopped at a
     ceiling, which is low if the effects do not even earn their place by AIC.
     """
-    p, names = problem.n_coef, problem.structure.variance_names
-    is_variance = np.r_[np.zeros(p, bool), np.isin(problem.names, names)]
     surface, x = ep.EPSurface(problem, search.box, rough, guess, tick), rough.x
     gain = -np.inf
     for times_laplace, at_least in ((10, 30), (3, 1)):
         limit = np.maximum(rough.x + np.log(times_laplace), np.log(at_least))
-        ceiling = np.where(is_variance, limit, np.inf)
+        ceiling = np.where(search.is_variance, limit, np.inf)
         surface.box = replace(search.box, upper=np.minimum(search.box.upper, ceiling))
         x = x if (x <= ceiling).all() else rough.x
         anchor, _ = climb(surface, x, 0.01, min(settings.maxiter, 25))
@@ -212,5 +210,7 @@ def estimate(
     surface = LaplaceSurface(problem, search.box, tick)
     top, steps = find_maximum(surface, search, start, settings.maxiter)
     if settings.method == "laplace":
-        return _summarise(top, steps, top.value - search.plain.llf)
+        capped = (top.x >= surface.box.upper) & (surface.box.upper < search.box.upper)
+        found = _summarise(top, steps, top.value - search.plain.llf)
+        return replace(found, capped=bool(capped.any()))
     return _monte_carlo(problem, settings, search, top, surface.release(), tick)
