@@ -9,7 +9,6 @@ release = statsmodels_glgm.__version__
 extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.doctest",
-    "matplotlib.sphinxext.plot_directive",
     "numpydoc",
 ]
 exclude_patterns = ["_build"]
@@ -19,8 +18,6 @@ html_theme_options = {"page_width": "1080px"}
 html_show_copyright = False
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
-plot_formats = ["png"]
-plot_html_show_source_link = plot_html_show_formats = False
 doctest_global_setup = """
 import matplotlib
 matplotlib.use("Agg")

@@ -1,5 +1,6 @@
 """The example scripts run as documented."""
 
+import doctest
 import subprocess
 import sys
 
@@ -34,3 +35,10 @@ def test_tanzania(tmp_path):
     done = run("tanzania.py", data_path("tanzania"), data_path("tanzania_grid"), figure)
     assert done.returncode == 0, done.stderr
     assert figure.stat().st_size > 50_000 and "of the population" in done.stdout
+
+
+def test_readme():
+    outcome = doctest.testfile(
+        str(ROOT / "README.rst"), module_relative=False, encoding="utf-8"
+    )
+    assert outcome.attempted and not outcome.failed
