@@ -57,7 +57,7 @@ def by_row(ax: Any, values: FloatArray, limit: float, names: Sequence[Any]) -> N
     position = np.arange(len(values))
     ax.vlines(position, 0, values, linewidth=1)
     top = float(np.nanmax(values, initial=1e-12))
-    if limit < 2 * top:
+    if limit < 2 * top and limit <= 1:
         ax.axhline(limit, **GUIDE)
         top = max(top, limit)
     ax.set_ylim(0, 1.08 * top)
