@@ -280,9 +280,16 @@ class GLGMResults(
         return len(self.params)
 
     @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting the variance parameters too."""
+        return self.info_criteria("aic")
+
+    @property
     def bic(self) -> float:
         """The Bayesian criterion from `llf`; statsmodels 0.14 would use the deviance."""
         return self.info_criteria("bic")
+
+    bic_llf = bic
 
     def info_criteria(
         self, crit: str, scale: float | None = None, dk_params: int = 0
