@@ -183,7 +183,7 @@ def climb(
     """Scoring by the rough information, corrected by BFGS updates from the latest steps.
 
     A general-purpose method such as L-BFGS-B has to learn the ridge between a
-    variance and a range, and takes twice as many factorisations.
+    variance and a range, which costs more factorisations.
     """
     secants: list[tuple[FloatArray, FloatArray]] = []
     value, gradient = surface.value_and_gradient(x)
