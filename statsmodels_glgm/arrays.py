@@ -114,3 +114,11 @@ def distinct_rows(table: NDArray) -> tuple[IntArray, IntArray]:
     rank = np.empty(len(table), dtype=np.intp)
     rank[order] = np.cumsum(is_new) - 1
     return order[is_new], rank
+
+
+def along_longest_axis(positions: FloatArray) -> IntArray:
+    """The order of points along the direction in which they spread most."""
+    centred = positions - positions.mean(axis=0)
+    return np.argsort(
+        centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1], kind="stable"
+    )

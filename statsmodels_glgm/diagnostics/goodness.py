@@ -22,13 +22,6 @@ def statistics(fit: DiagnosableFit) -> tuple[float, float]:
     )
 
 
-def is_binary(fit: DiagnosableFit) -> bool:
-    obs = fit.obs.take(fit.obs.total_weights > 0)
-    return isinstance(fit.family, families.Binomial) and bool(
-        np.isin(obs.y, (0, 1)).all()
-    )
-
-
 def sparse_share(fit: DiagnosableFit) -> float:
     """The share of rows that expect fewer than five of some outcome."""
     if not is_discrete(fit.family):

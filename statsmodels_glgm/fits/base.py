@@ -110,6 +110,14 @@ class Fit(ABC):
     def fixed_part(self) -> FloatArray:
         return self.obs.offset + self.obs.exog @ self.coef
 
+    @property
+    def is_binary(self) -> bool:
+        """Whether this is a binomial model of 0/1 outcomes."""
+        y = self.obs.y[self.obs.total_weights > 0]
+        return isinstance(self.family, families.Binomial) and bool(
+            np.isin(y, (0, 1)).all()
+        )
+
     def components(self) -> list[Component]:
         return []
 

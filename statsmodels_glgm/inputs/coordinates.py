@@ -43,9 +43,14 @@ class Coordinates:
         default = ["longitude", "latitude"] if self.metric == "lonlat" else list("xyz")
         return [str(name) for name in self.names or default[: self.values.shape[1]]]
 
+    @property
+    def system(self) -> str | None:
+        """The reference system; bare degrees are taken to be WGS 84."""
+        return self.crs or ("EPSG:4326" if self.metric == "lonlat" else None)
+
     def in_system(self, crs: str | None) -> FloatArray:
         """The values in another reference system, if both are known."""
-        own = self.crs or ("EPSG:4326" if self.metric == "lonlat" else None)
+        own = self.system
         if own is None or crs is None or own == crs:
             return self.values
         move = optional("pyproj", "geo").Transformer.from_crs(own, crs, always_xy=True)

@@ -120,7 +120,7 @@ def _coordinates(
     if not is_geometry(coords):
         given = replace(read_coordinates(coords, index, fitted.metric), crs=fitted.crs)
         return given, given
-    system = fitted.crs or ("EPSG:4326" if fitted.metric == "lonlat" else None)
+    system = fitted.system
     if coords.crs is None and fitted.crs:
         raise ValueError("The new points have no CRS, but the fit has. Use set_crs.")
     moved = coords.to_crs(system) if system and coords.crs else coords

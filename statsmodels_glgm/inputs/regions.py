@@ -43,7 +43,7 @@ def _within(polygons: Any, data: NewData) -> IntArray:
         raise ValueError(
             "Polygons can be used only for a prediction with two coordinates."
         )
-    system = where.crs or ("EPSG:4326" if where.metric == "lonlat" else None)
+    system = where.system
     if system and polygons.crs:
         polygons = polygons.to_crs(system)
     points = optional("geopandas", "geo").points_from_xy(*where.values.T)

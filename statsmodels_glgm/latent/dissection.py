@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import FloatArray, IntArray, along_longest_axis
 
 _LEAF = 96
 
@@ -38,13 +38,6 @@ class Front:
     @property
     def boundary(self) -> IntArray:
         return self.nodes[self.size :]
-
-
-def _along_longest_axis(positions: FloatArray) -> IntArray:
-    centred = positions - positions.mean(axis=0)
-    return np.argsort(
-        centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1], kind="stable"
-    )
 
 
 def _smallest_cover(edges: sparse.csr_array) -> tuple[IntArray, IntArray]:
@@ -80,7 +73,7 @@ def dissect(
     def split(nodes: IntArray, within: sparse.csr_array) -> list[int]:
         children = []
         if len(nodes) > _LEAF:
-            order = _along_longest_axis(positions[nodes])
+            order = along_longest_axis(positions[nodes])
             left, right = np.split(order, [len(order) // 2])
             rows, columns = _smallest_cover(within[left][:, right])
             for half in (np.delete(left, rows), np.delete(right, columns)):
@@ -88,7 +81,7 @@ def dissect(
             nodes = nodes[np.r_[left[rows], right[columns]]]
         if not len(nodes):
             return children
-        groups.append((nodes[_along_longest_axis(positions[nodes])], children))
+        groups.append((nodes[along_longest_axis(positions[nodes])], children))
         return [len(groups) - 1]
 
     split(np.arange(len(positions)), graph)

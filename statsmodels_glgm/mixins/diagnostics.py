@@ -112,7 +112,7 @@ class DiagnosticsMixin(DiagnosableResults):
             )
         statistic = np.array(goodness.statistics(fit))
         pvalue, notes = np.full(2, np.nan), []
-        if goodness.is_binary(fit):
+        if fit.is_binary:
             notes.append(
                 "No chi-squared test is made on binary (0/1) data: the deviance is then "
                 "a function of the fitted values alone, and says nothing of the fit. "

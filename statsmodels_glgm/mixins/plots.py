@@ -8,7 +8,6 @@ import numpy as np
 from statsmodels.genmod import families
 
 from ..arrays import FloatArray, distinct_rows
-from ..diagnostics import goodness
 from ..fits.families import link_name
 from ..fits.latent import LatentFit
 from ..inputs import options
@@ -35,9 +34,7 @@ class PlotsMixin(DiagnosticsMixin):
 
     def _residual(self, kind: str | None) -> tuple[FloatArray, str]:
         if kind is None:
-            misleading = isinstance(self._fit, LatentFit) or goodness.is_binary(
-                self._fit
-            )
+            misleading = isinstance(self._fit, LatentFit) or self._fit.is_binary
             kind = "resid_quantile" if misleading else "std_deviance"
         kind = f"resid_{kind}" if f"resid_{kind}" in _RESIDUALS else kind
         kind = options.choice(kind, "kind", _RESIDUALS)
@@ -159,7 +156,7 @@ class PlotsMixin(DiagnosticsMixin):
         if against is not None:
             covariate = self._covariate(against)
         x, y, trials = covariate.values, fit.obs.y, fit.obs.total_weights
-        if bins is not None or goodness.is_binary(fit):
+        if bins is not None or fit.is_binary:
             found = self._bins(covariate, bins)
             x, y = found.position, found.observed
             trials = np.bincount(found.group + 1, trials)[1:].astype(float)

@@ -49,7 +49,7 @@ class GLGMPrediction:
         progress: bool | None,
     ) -> None:
         self._fit, self._data, self._which = results._fit, data, which
-        self._sites, self._seed = results._labels.coordinates, results._seed
+        self._sites, self._generator = results._labels.coordinates, results._generator
         self._predictor = Predictor(self._fit, param_uncertainty)
         self._weights, self._running = weights, (n_jobs, progress)
 
@@ -201,8 +201,7 @@ class GLGMPrediction:
         return table
 
     def _batches(self, targets: Targets, size: int, rng: Any) -> Iterator[FloatArray]:
-        seed = self._seed if rng is None else options.seed_of(rng)
-        generator = np.random.default_rng([seed, Stream.SAMPLE])
+        generator = self._generator(rng, Stream.SAMPLE)
         return map(self._transform, self._predictor.batches(targets, size, generator))
 
     def sample(self, size: int = 1000, *, rng: Any = None) -> FloatArray:

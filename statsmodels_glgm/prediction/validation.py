@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, distinct_rows
+from ..arrays import FloatArray, IntArray, along_longest_axis, distinct_rows
 from ..errors import REFIT_FAILURES
 from ..fits.base import DiagnosableFit
 from . import observation
@@ -36,10 +36,7 @@ def compact_regions(coords: FloatArray, regions: int) -> IntArray:
         members, lowest, wanted = pending.pop()
         label[members] = lowest
         if wanted > 1:
-            centred = sites[members] - sites[members].mean(axis=0)
-            order = members[
-                np.argsort(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1])
-            ]
+            order = members[along_longest_axis(sites[members])]
             half = wanted // 2
             cut = round(len(order) * half / wanted)
             pending += [

@@ -52,9 +52,10 @@ def _latent_variance(fit: Fit, residual: str | None) -> float | None:
             "residual='latent' needs a binomial model with the logit, probit, cloglog or "
             "loglog link. Use residual='delta'."
         )
-    is_binary = np.isin(fit.obs.y[fit.obs.total_weights > 0], (0, 1)).all()
     return (
-        variance if residual == "latent" or (residual is None and is_binary) else None
+        variance
+        if residual == "latent" or (residual is None and fit.is_binary)
+        else None
     )
 
 

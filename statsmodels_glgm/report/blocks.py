@@ -19,8 +19,7 @@ def r2_block(measures: Measures) -> pd.DataFrame:
 
 
 def level_note(fit: Fit) -> list[str]:
-    is_grouped = not np.isin(fit.obs.y, (0, 1)).all()
-    if not (isinstance(fit.family, families.Binomial) and is_grouped):
+    if fit.is_binary or not isinstance(fit.family, families.Binomial):
         return []
     return [
         "R-squared compares observed and fitted proportions, weighted by trials "
