@@ -36,6 +36,13 @@ def exponential_field(sites, sigma2, phi, rng):
     return np.sqrt(2 * sigma2 / waves) * field
 
 
+def clustered_sites(n, rng, share):
+    """Uniform on the unit square but for a `share` in one town; and which those are."""
+    in_town = np.arange(n) < share * n
+    town = 0.5 + 0.03 * rng.standard_normal((n, 2))
+    return np.where(in_town[:, None], town, rng.random((n, 2))), in_town
+
+
 def simulated(n, seed=0):
     """Uniform sites, 20 trials, logit p = -1 + 0.5 x + S, sigma2 = 1, phi = 0.1."""
     rng = np.random.default_rng(seed)

@@ -14,10 +14,11 @@ from .extension import with_mixins
 from .fits.base import DiagnosableFit, Fit
 from .fits.latent import LatentFit
 from .fits.plain import PlainFit
+from .inference.estimation import METHOD_NAMES
 from .inputs import options
 from .latent.structure import FIELD
 from .laws import is_discrete
-from .mixins.base import require_same_rows
+from .mixins.base import require_same_rows, warn_of_doubts
 from .report.noted import with_notes
 
 
@@ -69,9 +70,11 @@ def _test(
     elif added:
         note = "variances are on their boundary, so chi-squared is conservative. "
     if bootstrap:
-        row["pvalue"], used = nesting.bootstrap_pvalue(
+        row["pvalue"], doubts = nesting.bootstrap_pvalue(
             small, large, bootstrap, seed, n_jobs
         )
+        warn_of_doubts(doubts, "bootstrap refits")
+        used = len(doubts)
         note += f"The p-value is from {used} usable bootstrap samples of {bootstrap}."
     elif FIELD in added:
         note += "Pass bootstrap=199 for a p-value."
@@ -95,7 +98,7 @@ def compare(
         For the rows.
     bootstrap : int, default 0
         Take p-values from this many data sets simulated under the simpler model, and
-        refitted by the Laplace method. A field against no field has no other test.
+        refitted; by EP in place of MCML. A field against no field has no other test.
     rng : int or Generator, default 0
         For the bootstrap.
     n_jobs : int, optional
@@ -139,20 +142,18 @@ def compare(
             rows[-1].update(n_params=k, llf=llf, aic=2 * k - 2 * llf, bic=bic)
         else:
             notes.append(f"{name} is a quasi fit, with no likelihood or AIC.")
-        if not fit.converged:
-            notes.append(f"{name} did not converge.")
+        if fit.doubt:
+            notes.append(fit.doubt.of(name))
     seed = options.seed_of(rng)
     for k, pair in enumerate(pairwise(fits), start=1):
         row, note = _test(*pair, bootstrap, seed, n_jobs)
         rows[k].update(row)
         if note:
             notes.append(f"{labels[k]} against {labels[k - 1]}: {note}")
-    if {"mcml", "laplace"} <= {
-        f.settings.method for f in fits if isinstance(f, LatentFit)
-    }:
-        notes.append(
-            "Laplace and MCML fits are mixed: part of any gap is Laplace's error."
-        )
+    methods = {fit.settings.method for fit in fits if isinstance(fit, LatentFit)}
+    if len(mixed := sorted(methods - {"exact"}, key=len, reverse=True)) > 1:
+        shown = " and ".join(METHOD_NAMES[method] for method in mixed)
+        notes.append(f"{shown} fits are mixed: part of any gap is between the methods.")
     if len({is_discrete(fit.family) for fit in fits}) > 1:
         notes.append(
             "A probability and a density are mixed: their llf are not comparable."

@@ -87,6 +87,9 @@ class DispersedLikelihood(Likelihood):
 class Binomial(Likelihood):
     """A proportion of successes. Subclasses give the link."""
 
+    #: Of the distribution whose distribution function is the inverse link.
+    link_variance: ClassVar[float]
+
     def constant(self, obs: Observations, psi: float) -> FloatArray:
         n, k = obs.trials, obs.trials * obs.y
         log_choose = -special.betaln(k + 1, n - k + 1) - np.log1p(n)
@@ -94,6 +97,8 @@ class Binomial(Likelihood):
 
 
 class BinomialLogit(Binomial):
+    link_variance = np.pi**2 / 3
+
     def mean(self, eta: FloatArray) -> FloatArray:
         return _expit(eta)
 
@@ -112,6 +117,8 @@ class BinomialLogit(Binomial):
 
 
 class BinomialProbit(Binomial):
+    link_variance = 1.0
+
     def mean(self, eta: FloatArray) -> FloatArray:
         return special.ndtr(eta)
 
@@ -134,6 +141,8 @@ class BinomialProbit(Binomial):
 
 
 class BinomialCLogLog(Binomial):
+    link_variance = np.pi**2 / 6
+
     def mean(self, eta: FloatArray) -> FloatArray:
         return -np.expm1(-_exp(eta))
 
@@ -157,6 +166,7 @@ class BinomialCLogLog(Binomial):
 class BinomialLogLog(Binomial):
     """The complementary log-log model of the failures, with eta reversed."""
 
+    link_variance = BinomialCLogLog.link_variance
     _mirror = BinomialCLogLog()
 
     def mean(self, eta: FloatArray) -> FloatArray:

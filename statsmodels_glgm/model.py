@@ -26,7 +26,7 @@ from .covariance import Covariance
 from .errors import SeparationError
 from .fits.families import likelihood_of, own_family
 from .fits.latent import LatentFit
-from .inference.estimation import Settings
+from .inference.estimation import Settings, estimate, with_neighbor_check
 from .inference.evaluation import Evaluation
 from .inference.problem import Specification
 from .inputs import options
@@ -110,7 +110,7 @@ class GLGM(GLM, GenericLikelihoodModel):
         "vecchia" conditions each location on its nearest neighbours alone, which makes
         large surveys feasible. "auto" does so above 3,000 distinct locations.
     neighbors : int, optional
-        How many neighbours that is; 20 by default.
+        How many neighbours that is; 20 by default. The fit checks whether they suffice.
 
     See Also
     --------
@@ -305,10 +305,10 @@ class GLGM(GLM, GenericLikelihoodModel):
 
     def _method(self, method: str | None) -> str:
         if method is not None:
-            method = options.choice(method, "method", ("mcml", "laplace"))
+            method = options.choice(method, "method", ("mcml", "laplace", "ep"))
         if isinstance(self._problem.likelihood, Gaussian):
             return "exact"
-        return method or ("mcml" if self.neighbors is None else "laplace")
+        return method or "mcml"
 
     def _internal(self, params: ArrayLike, argument: str = "params") -> FloatArray:
         names = self.data.param_names
@@ -342,10 +342,11 @@ class GLGM(GLM, GenericLikelihoodModel):
             In the order of the results' ``params``. Not normally needed.
         maxiter : int, default 100
             The most iterations of each stage.
-        method : {"mcml", "laplace"}, optional
-            Monte Carlo maximum likelihood, the default; or the quicker Laplace
-            approximation, the default under Vecchia. A Gaussian model is solved in
-            closed form either way.
+        method : {"mcml", "ep", "laplace"}, optional
+            Monte Carlo maximum likelihood, the default at every size; expectation
+            propagation, which is deterministic and nearly as close; or the Laplace
+            approximation, which is the quickest, and warns where it is far off. A
+            Gaussian model is solved in closed form whichever is named.
         rng : int, Generator or None, default 0
             Seeds the fit and all that is later computed from it.
         mc_tol : float, default 0.02
@@ -392,13 +393,16 @@ class GLGM(GLM, GenericLikelihoodModel):
     def _fit_with(
         self, settings: Settings, start: FloatArray | None, progress: bool | None
     ) -> GLGMResultsWrapper:
-        family = own_family(self.family)
+        problem = self._problem
         try:
             with progress_bar(progress) as tick:
-                fit = LatentFit.estimate(self._problem, settings, family, start, tick)
+                found = with_neighbor_check(
+                    problem, estimate(problem, settings, start, tick)
+                )
         except SeparationError as error:
             raise self._separation(error.direction) from None
         self._settings = settings
+        fit = LatentFit(problem, settings, found, own_family(self.family))
         results = GLGMResults(self, fit)
         for check in results._checks:
             if not check.passed:
@@ -439,7 +443,7 @@ class GLGM(GLM, GenericLikelihoodModel):
             In the order of the results' ``params``.
         scale : None
             Unused: any dispersion is part of `params`.
-        method : {"mcml", "laplace"}, optional
+        method : {"mcml", "ep", "laplace"}, optional
             By default the method, seed and REML setting of the latest `fit`.
 
         Returns

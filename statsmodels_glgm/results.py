@@ -77,7 +77,7 @@ class GLGMResults(
     scale : float
         The Gaussian residual variance or Gamma dispersion; otherwise 1.
     method : str
-        "mcml", "laplace", or "exact" for the Gaussian closed form.
+        "mcml", "ep", "laplace", or "exact" for the Gaussian closed form.
     converged : bool
     """
 
@@ -144,9 +144,10 @@ class GLGMResults(
         Returns
         -------
         DataFrame
-            Rows for convergence, curvature, each variance parameter and, under MCML, the
-            Monte Carlo error and the mixing of the chains. Columns ``passed``,
-            ``finding`` and, where a check fails, ``advice``.
+            Rows for convergence, curvature, the error of any Laplace or Vecchia
+            approximation, each variance parameter and, under MCML, the Monte Carlo
+            error and the mixing of the chains. Columns ``passed``, ``finding`` and,
+            where a check fails, ``advice``.
         """
         rows = {
             c.name: [bool(c.passed), c.finding, "" if c.passed else c.advice]

@@ -20,13 +20,15 @@ def variogram(
     scale: str = "quantile",
     bins: int = 10,
     max_distance: float | None = None,
-    simulations: int = 499,
+    simulations: int | None = None,
     metric: str | None = None,
     rng: Any = None,
 ) -> Variogram:
     """Test the residuals of a fit for spatial correlation.
 
     On a GLM this answers "do I need a field?"; on a GLGM, "did the field absorb it?".
+    The test is of correlation among near neighbours, at several scales. Overdispersion
+    that is independent from site to site does not count as correlation.
 
     Parameters
     ----------
@@ -35,16 +37,17 @@ def variogram(
     coords : list of str or array_like, optional
         Needed for a model that has none of its own. Rows at one location are pooled.
     scale : {"quantile", "link"}, default "quantile"
-        "quantile" permutes quantile residuals, which for a GLGM come from one
-        posterior draw of the field. "link" takes the observed values on the link
-        scale less the covariates' part; for a GLGM it keeps the field in, and the
-        envelope is simulated from the fitted model.
+        What the variogram is of; the test is the same for both. "quantile" takes each
+        site's standardised residual from what the other sites predict. "link" takes
+        the observed values on the link scale less the covariates' part; for a GLGM it
+        keeps the field in, and the envelope is simulated from the fitted model.
     bins : int, default 10
         Classes of distance. They widen with distance, and sparse ones are merged.
     max_distance : float, optional
-        By default half the width of the region.
-    simulations : int, default 499
-        Permutations or simulations.
+        The longest distance that is shown or tested. By default the variogram goes to
+        half the width of the region.
+    simulations : int, optional
+        By default 499, and up to 19,999 where the p-value is near a usual threshold.
     metric : {"euclidean", "lonlat"}, optional
         For `coords`, as in `GLGM`.
     rng : int or Generator, optional
@@ -68,7 +71,9 @@ def variogram(
         None
         if max_distance is None
         else options.positive(max_distance, "max_distance"),
-        options.count(simulations, "simulations", least=19),
+        None
+        if simulations is None
+        else options.count(simulations, "simulations", least=19),
         host._generator(rng, Stream.RESIDUALS),
     )
     return Variogram(found, fit, scale, " (km)" if where.metric == "lonlat" else "")

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..errors import REFIT_FAILURES
-from ..fits.base import DiagnosableFit, WorkingModel
+from ..fits.base import DiagnosableFit, Doubt, WorkingModel
 from ..inference.marginals import Marginals
 from ..parallel import run_all
 from . import residuals
@@ -28,6 +28,10 @@ class Influence:
     @cached_property
     def model(self) -> WorkingModel:
         return self.fit.working_model()
+
+    @cached_property
+    def quantile_residuals(self) -> residuals.QuantileResiduals:
+        return residuals.QuantileResiduals(self.fit)
 
     @cached_property
     def eta_variance(self) -> FloatArray:
@@ -94,14 +98,18 @@ def _complement(leverage: FloatArray) -> FloatArray:
     return np.where(leverage < 1, 1 - leverage, np.nan)
 
 
-def _prediction_without(fit: DiagnosableFit, row: int) -> float:
+def _prediction_without(fit: DiagnosableFit, row: int) -> tuple[float, Doubt | None]:
     try:
         refit, eta = fit.held_out(np.array([row]), hold_variances=True)
     except REFIT_FAILURES:
-        return np.nan
-    return float(eta.expect(fit.inverse_link)[0]) if refit.converged else np.nan
+        return np.nan, None
+    mean = float(eta.expect(fit.inverse_link)[0]) if refit.converged else np.nan
+    return mean, refit.doubt
 
 
-def exact_deletion_residuals(fit: DiagnosableFit, n_jobs: int | None) -> FloatArray:
+def exact_deletion_residuals(
+    fit: DiagnosableFit, n_jobs: int | None
+) -> tuple[FloatArray, list[Doubt | None]]:
     work = partial(_prediction_without, fit)
-    return fit.obs.y - run_all(work, range(len(fit.obs)), n_jobs, "refitting")
+    found = run_all(work, range(len(fit.obs)), n_jobs, "refitting")
+    return fit.obs.y - [mean for mean, _ in found], [doubt for _, doubt in found]

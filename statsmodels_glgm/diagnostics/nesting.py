@@ -12,7 +12,7 @@ from statsmodels.genmod import families
 from ..covariance import is_matern
 from ..design import spans
 from ..errors import REFIT_FAILURES
-from ..fits.base import DiagnosableFit, Fit
+from ..fits.base import DiagnosableFit, Doubt, Fit
 from ..fits.latent import LatentFit
 from ..fits.plain import PlainFit
 from ..latent.structure import FIELD
@@ -131,13 +131,15 @@ def _added_effects(small: DiagnosableFit, large: LatentFit) -> list[str] | None:
 
 def _simulated_ratio(
     small: DiagnosableFit, large: DiagnosableFit, seed: np.random.SeedSequence
-) -> float:
+) -> tuple[float, Doubt | None]:
     y = small.simulate(np.random.default_rng(seed), 1)[:, 0]
     try:
         fits = small.with_response(y), large.with_response(y)
     except REFIT_FAILURES:
-        return np.nan
-    return ratio_test(*fits).statistic if all(f.converged for f in fits) else np.nan
+        return np.nan, None
+    if not all(fit.converged for fit in fits):
+        return np.nan, None
+    return ratio_test(*fits).statistic, fits[0].doubt or fits[1].doubt
 
 
 def bootstrap_pvalue(
@@ -146,13 +148,12 @@ def bootstrap_pvalue(
     size: int,
     seed: int,
     n_jobs: int | None,
-) -> tuple[float, int]:
-    """Return the p-value of a parametric bootstrap, and the replicates that served."""
+) -> tuple[float, list[Doubt | None]]:
+    """Return a parametric bootstrap's p-value, and the doubt of each usable replicate."""
     small, large = small.deterministic(), large.deterministic()
     work = partial(_simulated_ratio, small, large)
-    ratios = np.array(
-        run_all(work, np.random.SeedSequence(seed).spawn(size), n_jobs, "bootstrap")
-    )
-    ratios = ratios[np.isfinite(ratios)]
-    as_large = np.sum(ratios >= ratio_test(small, large).statistic - 1e-4)
-    return float((1 + as_large) / (1 + len(ratios))), len(ratios)
+    found = run_all(work, np.random.SeedSequence(seed).spawn(size), n_jobs, "bootstrap")
+    usable = [pair for pair in found if np.isfinite(pair[0])]
+    observed = ratio_test(small, large).statistic
+    as_large = sum(ratio >= observed - 1e-4 for ratio, _ in usable)
+    return (1 + as_large) / (1 + len(usable)), [doubt for _, doubt in usable]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..errors import REFIT_FAILURES
-from ..fits.base import DiagnosableFit
+from ..fits.base import DiagnosableFit, Doubt
 from ..fits.latent import LatentFit
 from ..fits.plain import PlainFit
 from ..inference.start import plan_search
@@ -23,7 +23,7 @@ class SignedRoot:
     Attributes
     ----------
     fall
-        Twice the fall, and whether the constrained fit converged.
+        Twice the fall, and any doubt about the constrained fit.
     step
         About a standard error.
     ends
@@ -32,22 +32,26 @@ class SignedRoot:
         Of the root, which is coarse where the likelihood is simulated.
     """
 
-    fall: Callable[[float], tuple[float, bool]]
+    fall: Callable[[float], tuple[float, Doubt | None]]
     estimate: float
     step: float
     ends: tuple[float, float] = (-np.inf, np.inf)
     precision: float = 1e-6
     points: dict[float, float] = field(default_factory=dict)
-    #: Whether a constrained fit failed, or beat the fit itself.
-    doubtful: bool = False
+    #: About the constrained fits that were near enough to matter.
+    doubts: set[Doubt] = field(default_factory=set)
+    #: Whether a constrained fit beat the fit itself.
+    is_beaten: bool = False
 
     def __call__(self, value: float) -> float:
         if value not in self.points:
             try:
-                fall, converged = self.fall(value)
+                fall, doubt = self.fall(value)
             except REFIT_FAILURES:
-                fall, converged = np.inf, False
-            self.doubtful |= fall < -0.2 or (not converged and fall < 20)
+                fall, doubt = np.inf, None
+            self.is_beaten |= fall < -0.2
+            if doubt and fall < 20:
+                self.doubts.add(doubt)
             root = np.sqrt(max(fall, 0.0)) if np.isfinite(fall) else np.inf
             self.points[value] = float(np.copysign(root, value - self.estimate))
         return self.points[value]
@@ -96,17 +100,19 @@ class SignedRoot:
         return grid, np.array([0.0 if v == self.estimate else self(v) for v in grid])
 
 
-def _fall(full: DiagnosableFit, constrained: DiagnosableFit) -> tuple[float, bool]:
+def _fall(
+    full: DiagnosableFit, constrained: DiagnosableFit
+) -> tuple[float, Doubt | None]:
     if isinstance(full, PlainFit) and isinstance(constrained, PlainFit):
-        return (
-            constrained.deviance - full.deviance
-        ) / full.scale, constrained.converged
+        return (constrained.deviance - full.deviance) / full.scale, constrained.doubt
     assert full.likelihood and constrained.likelihood
     fall = 2 * (full.likelihood.value - constrained.likelihood.value)
-    return fall, constrained.converged
+    return fall, constrained.doubt
 
 
-def _coefficient_fall(fit: DiagnosableFit, j: int, value: float) -> tuple[float, bool]:
+def _coefficient_fall(
+    fit: DiagnosableFit, j: int, value: float
+) -> tuple[float, Doubt | None]:
     obs = fit.obs
     offset = obs.offset + value * obs.exog[:, j]
     return _fall(
@@ -114,7 +120,9 @@ def _coefficient_fall(fit: DiagnosableFit, j: int, value: float) -> tuple[float,
     )
 
 
-def _variance_fall(fit: LatentFit, name: str, log_value: float) -> tuple[float, bool]:
+def _variance_fall(
+    fit: LatentFit, name: str, log_value: float
+) -> tuple[float, Doubt | None]:
     return _fall(fit, fit.holding({name: float(np.exp(log_value))}))
 
 
@@ -122,7 +130,7 @@ def signed_root(fit: DiagnosableFit, position: int) -> SignedRoot:
     """The profile of a coefficient, or of the log of a later parameter."""
     precision = 1e-6
     if isinstance(fit, LatentFit):
-        precision = 0.02 if fit.settings.method == "mcml" else 1e-4
+        precision = {"mcml": 0.02, "ep": 1e-3}.get(fit.settings.method, 1e-4)
     if isinstance(fit, LatentFit) and position >= len(fit.coef):
         box, name = (
             plan_search(fit.problem).box,
@@ -145,4 +153,7 @@ def signed_root(fit: DiagnosableFit, position: int) -> SignedRoot:
             "the redundant column."
         )
     fall = partial(_coefficient_fall, fit, position)
-    return SignedRoot(fall, fit.coef[position], step, precision=precision)
+    doubts = {fit.doubt} if fit.doubt else set()
+    return SignedRoot(
+        fall, fit.coef[position], step, precision=precision, doubts=doubts
+    )

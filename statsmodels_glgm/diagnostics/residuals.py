@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 from scipy import special
 from statsmodels.genmod import families
 
-from ..arrays import FloatArray
+from ..arrays import FloatArray, blocks
 from ..fits.base import DiagnosableFit
-from ..laws import is_discrete
+from ..inference.marginals import Marginals
+from ..laws import is_discrete, law_of
+
+_NODES = 37
 
 
 def pearson(fit: DiagnosableFit, mu: FloatArray) -> FloatArray:
@@ -24,25 +30,90 @@ def working(fit: DiagnosableFit, mu: FloatArray) -> FloatArray:
     return (fit.obs.y - mu) * fit.family.link.deriv(mu)
 
 
-def quantile(fit: DiagnosableFit, rng: np.random.Generator) -> FloatArray:
-    """Randomised quantile residuals (Dunn and Smyth 1996).
+def predictive_nodes(
+    fit: DiagnosableFit, eta: Marginals, y: FloatArray, weights: FloatArray, size: int
+) -> tuple[FloatArray, FloatArray]:
+    """Values of eta, fine where its own spread or the observation's is, and their mass."""
+    steps = np.linspace(-9, 9, size)
+    scores = np.tile(steps, (len(y), 1))
+    if eta.sd.any():
+        peak = empirical_link(fit, y, weights)[:, None]
+        information = weights[:, None] * fit.family.weights(fit.inverse_link(peak))
+        # Beyond a few units of the link scale, a count's likelihood has no more bends.
+        width = np.sqrt(fit.scale / information)
+        width = np.minimum(width, 1.0) if is_discrete(fit.family) else width
+        near_peak = np.clip(eta.scores_of(peak + width * steps), -35, 35)
+        scores = np.sort(np.hstack([scores, near_peak]), axis=1)
+    mass = np.gradient(scores, axis=1) * np.exp(-0.5 * scores**2)
+    return eta.at_scores(scores), mass / mass.sum(axis=1, keepdims=True)
 
-    One posterior draw of the latent effects is, with the data, a draw from their
-    joint distribution, so the residuals are independent and standard normal. Those
-    from the posterior mean would be shrunk and negatively correlated.
+
+@dataclass(frozen=True)
+class Tails:
+    """The chances of less than, exactly, and more than each response."""
+
+    below: FloatArray
+    at: FloatArray
+    above: FloatArray
+
+    def normal_score(self, share: FloatArray | float) -> FloatArray:
+        """At this share of the way through the response's own probability."""
+        lower, upper = self.below + share * self.at, self.above + (1 - share) * self.at
+        # Work from the nearer tail, so that a gross outlier stays finite.
+        score = special.ndtri(np.maximum(np.minimum(lower, upper), 1e-300))
+        return np.where(lower < upper, score, -score)
+
+
+def _tails(fit: DiagnosableFit) -> Tails | None:
+    obs, eta, law = fit.obs, fit.left_out, fit.law(fit.mu)
+    if law is None or not law.admits(obs.y):
+        return None
+    if not eta.sd.any():
+        return Tails(*law.tails(obs.y))
+    weights, found = fit.law_weights, np.empty((3, len(obs)))
+    if isinstance(fit.family, families.Gaussian):
+        z = (obs.y - eta.mean) / np.sqrt(eta.sd**2 + fit.scale / weights)
+        return Tails(special.ndtr(z), np.zeros(len(z)), special.ndtr(-z))
+    for rows in blocks(len(obs), 2 * _NODES):
+        values, mass = predictive_nodes(
+            fit, eta.take(rows), obs.y[rows], weights[rows], _NODES
+        )
+        law = law_of(
+            fit.family, fit.inverse_link(values), fit.scale, weights[rows, None]
+        )
+        assert law
+        found[:, rows] = (np.array(law.tails(obs.y[rows, None])) * mass).sum(axis=2)
+    return Tails(*found)
+
+
+@dataclass(frozen=True)
+class QuantileResiduals:
+    """Dunn and Smyth's (1996), from each row's distribution given the other rows.
+
+    That distribution has the latent effects integrated out, so the residuals are
+    standard normal, where those from the posterior mean would be shrunk.
     """
-    effects = fit.draw_effects(rng, 1, conditional=True)[:, 0]
-    mu = fit.inverse_link(fit.fixed_part + effects)
-    law = fit.law(mu)
-    if law is None or not law.admits(fit.obs.y):
-        # The saddlepoint approximation, which needs only the variance function.
-        return deviance(fit, mu) / np.sqrt(fit.scale)
-    below, at, above = law.tails(fit.obs.y)
-    share = rng.random(len(mu))
-    lower, upper = below + share * at, above + (1 - share) * at
-    # Work from the nearer tail, so that a gross outlier stays finite.
-    score = special.ndtri(np.maximum(np.minimum(lower, upper), 1e-300))
-    return np.where(lower < upper, score, -score) * (fit.obs.total_weights > 0)
+
+    fit: DiagnosableFit
+
+    @cached_property
+    def _tails(self) -> Tails | None:
+        return _tails(self.fit)
+
+    def _at(self, share: FloatArray | float) -> FloatArray:
+        fit = self.fit
+        if self._tails is None:
+            # The saddlepoint approximation, which needs only the variance function.
+            return deviance(fit, fit.mu) / np.sqrt(fit.scale)
+        return self._tails.normal_score(share) * (fit.obs.total_weights > 0)
+
+    def randomised(self, rng: np.random.Generator) -> FloatArray:
+        return self._at(rng.random(len(self.fit.obs)))
+
+    @property
+    def middle(self) -> FloatArray:
+        """Without the jitter of a count within its own probability: for finding outliers."""
+        return self._at(0.5)
 
 
 def empirical_link(

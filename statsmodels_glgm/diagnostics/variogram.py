@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse
 from scipy.spatial import KDTree
 
 from ..arrays import FloatArray, IntArray, blocks, distinct_rows
 from ..fits.base import DiagnosableFit
 from ..fits.latent import LatentFit
 from ..latent.structure import region_width
-from . import residuals
+from . import residuals, scores
+from .correlation import SiteScores
 
 _MOST_PAIRS = 300_000
 _FEWEST_PAIRS = 10
+_SIMULATIONS = 499
+
+Simulator = Callable[[np.random.Generator, int], FloatArray]
 
 
 @dataclass(frozen=True)
@@ -39,9 +44,7 @@ class Pairs:
         return result
 
 
-def find_pairs(
-    sites: FloatArray, bins: int, max_distance: float | None, rng: np.random.Generator
-) -> Pairs:
+def find_pairs(sites: FloatArray, bins: int, max_distance: float | None) -> Pairs:
     n = len(sites)
     if n * (n - 1) // 2 <= _MOST_PAIRS:
         first, second = np.triu_indices(n, 1)
@@ -52,7 +55,10 @@ def find_pairs(
             [np.indices(neighbours.shape)[0].ravel(), neighbours.ravel()]
         )
         both = np.sort(
-            np.vstack([near, rng.integers(n, size=(_MOST_PAIRS // 2, 2))]), axis=1
+            np.vstack(
+                [near, np.random.default_rng(0).integers(n, size=(_MOST_PAIRS // 2, 2))]
+            ),
+            axis=1,
         )
         first, second = both[distinct_rows(both)[0]].T
     distance = np.linalg.norm(sites[first] - sites[second], axis=1)
@@ -85,16 +91,56 @@ class Semivariances:
     observed: FloatArray
     #: What the model could have given, in columns.
     simulated: FloatArray
+    pvalue: float
 
-    @property
-    def pvalue(self) -> float:
-        """By rank of the summed squares of standardised departures."""
-        curves = np.column_stack([self.observed, self.simulated])
-        centred = curves - curves.mean(axis=1, keepdims=True)
-        sizes = ((centred / np.maximum(centred.std(axis=1), 1e-300)[:, None]) ** 2).sum(
-            axis=0
+
+def _site_scores(
+    fit: DiagnosableFit, coords: FloatArray, max_distance: float | None
+) -> tuple[SiteScores, IntArray]:
+    """The scores pooled by location, and the rows that they come from."""
+    located = np.isfinite(coords).all(axis=1)
+    used = np.flatnonzero((fit.obs.total_weights > 0) & located)
+    first, site = distinct_rows(coords[used])
+    if not isinstance(fit, LatentFit):
+        found = scores.with_site_effects(fit, used, site)
+    elif located.all():
+        found = scores.of_latent(fit)
+    else:
+        raise ValueError(
+            f"coords is missing in {np.sum(~located)} rows, whose latent effects the "
+            "others share. Fit the model without those rows."
         )
-        return float(np.mean(sizes >= sizes[0]))
+    return SiteScores(found, site, coords[used][first], max_distance), used
+
+
+def _on_link_scale(
+    fit: DiagnosableFit, sites: SiteScores, used: IntArray
+) -> tuple[FloatArray, Simulator]:
+    """Pooled observations less the covariates' part, and what simulates their like."""
+    pool, weights = scores.totaller(sites.site), fit.obs.total_weights[used, None]
+    mass = pool @ weights
+    expected = pool @ (weights * fit.inverse_link(fit.fixed_part)[used, None]) / mass
+
+    def pooled(y: FloatArray) -> FloatArray:
+        observed = residuals.empirical_link(
+            fit, pool @ (weights * y[used]) / mass, mass
+        )
+        return observed - fit.family.link(expected)
+
+    values = pooled(fit.obs.y[:, None])
+    if isinstance(fit, LatentFit):
+        return values, lambda rng, size: pooled(fit.simulate(rng, size))
+    # Sites of little effort vary more, so values are swapped in units of their spread.
+    noise = 1 / (mass * fit.family.weights(expected))
+    centred = values - values.mean()
+    design = np.hstack([np.ones_like(noise), noise])
+    sd = np.sqrt(design @ optimize.nnls(design, centred[:, 0] ** 2)[0] + 1e-300)[
+        :, None
+    ]
+    return (
+        values,
+        lambda rng, size: sd * rng.permuted(np.tile(centred / sd, size), axis=0),
+    )
 
 
 def semivariances(
@@ -103,39 +149,22 @@ def semivariances(
     on_link_scale: bool,
     bins: int,
     max_distance: float | None,
-    size: int,
+    size: int | None,
     rng: np.random.Generator,
 ) -> Semivariances:
-    """Pool the rows at each location, then permute or simulate."""
-    used = np.flatnonzero((fit.obs.total_weights > 0) & np.isfinite(coords).all(axis=1))
-    first, site = distinct_rows(coords[used])
-    pool = sparse.csr_array(
-        (np.ones(len(used)), (site, used)), (len(first), len(coords))
-    )
-    weights = fit.obs.total_weights[:, None]
-    mass = pool @ weights
-
-    def link_residuals(y: FloatArray) -> FloatArray:
-        expected = pool @ (weights * fit.inverse_link(fit.fixed_part)[:, None]) / mass
-        observed = residuals.empirical_link(fit, pool @ (weights * y) / mass, mass)
-        return observed - fit.family.link(expected)
-
+    """Without a `size`, the test takes as many simulations as its verdict needs."""
+    located = coords[(fit.obs.total_weights > 0) & np.isfinite(coords).all(axis=1)]
+    pairs = find_pairs(located[distinct_rows(located)[0]], bins, max_distance)
+    sites, used = _site_scores(fit, coords, max_distance)
+    may_grow, size = size is None, size or _SIMULATIONS
+    pvalue = sites.pvalue(rng, size, may_grow)
+    values, simulate = sites.residuals[:, None], sites.simulated_residuals
     if on_link_scale:
-        values = link_residuals(fit.obs.y[:, None])
-    else:
-        values = (pool @ residuals.quantile(fit, rng) / np.sqrt(np.bincount(site)))[
-            :, None
-        ]
-    pairs = find_pairs(coords[used][first], bins, max_distance, rng)
+        values, simulate = _on_link_scale(fit, sites, used)  # type: ignore[assignment]
     simulated = np.empty((len(pairs.count), size))
-    for part in blocks(size, len(coords), cells=1 << 22):
-        width = part.stop - part.start
-        if on_link_scale and isinstance(fit, LatentFit):
-            others = link_residuals(fit.simulate(rng, width))
-        else:
-            others = rng.permuted(np.tile(values, width), axis=0)
-        simulated[:, part] = pairs.semivariance(others)
-    return Semivariances(pairs, pairs.semivariance(values)[:, 0], simulated)
+    for part in blocks(size, len(coords), cells=1 << 21):
+        simulated[:, part] = pairs.semivariance(simulate(rng, part.stop - part.start))
+    return Semivariances(pairs, pairs.semivariance(values)[:, 0], simulated, pvalue)
 
 
 def model_semivariance(fit: LatentFit, distance: FloatArray) -> FloatArray | None:

@@ -6,6 +6,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum
 from functools import cached_property
 from typing import Any, Self
 
@@ -18,6 +19,26 @@ from ..laws import Law, law_of
 
 #: Takes a block of rows and values of their means, a row of values each.
 Loss = Callable[[slice, FloatArray], FloatArray]
+
+
+class Doubt(Enum):
+    """What can be wrong with a refit: what is said of it, and the advice."""
+
+    UNCONVERGED = "did not converge", "Fit such a model yourself to see why."
+    STOPPED = (
+        "had a variance stopped, as the likelihood has no maximum in it",
+        "Hold that variance with fixed=.",
+    )
+    LAPLACE = (
+        "had a Laplace error of over half a standard error",
+        "Use the default method, or method='ep'.",
+    )
+
+    def of(self, subject: str) -> str:
+        finding, advice = self.value
+        return (
+            f"{subject} {finding}, so what is computed from that is doubtful. {advice}"
+        )
 
 
 @dataclass(frozen=True)
@@ -107,6 +128,11 @@ class Fit(ABC):
         """The plain GLM with the same covariates."""
 
     @property
+    def doubt(self) -> Doubt | None:
+        """Why numbers that rest on this fit may be wrong."""
+        return None if self.converged else Doubt.UNCONVERGED
+
+    @property
     def fixed_part(self) -> FloatArray:
         return self.obs.offset + self.obs.exog @ self.coef
 
@@ -117,6 +143,11 @@ class Fit(ABC):
         return isinstance(self.family, families.Binomial) and bool(
             np.isin(y, (0, 1)).all()
         )
+
+    @property
+    def has_endless_range(self) -> bool:
+        """Whether a field's range and variance ran up their ridge to its end."""
+        return False
 
     def components(self) -> list[Component]:
         return []
@@ -139,6 +170,10 @@ class Fit(ABC):
     def expected_total(self, loss: Loss) -> float:
         """The sum of a loss over the rows, averaged over any latent effects."""
         return float(loss(slice(None), self.mu[:, None]).sum())
+
+    def tail_total(self, loss: Loss, beyond: float) -> float:
+        """The part of `expected_total` from posterior normal scores of this size."""
+        return 0.0
 
     def total_noise(self, loss: Loss) -> Noise | None:
         """The Monte Carlo error of `expected_total`, if it has any."""
@@ -210,6 +245,16 @@ class DiagnosableFit(Fit):
     @abstractmethod
     def with_family(self, family: families.Family) -> Self:
         """Refit under another link."""
+
+    @cached_property
+    def left_out(self) -> Marginals:
+        """Each row's linear predictor, with any latent effect judged by the other rows."""
+        return Marginals(self.fixed_part, np.zeros(len(self.obs)))
+
+    @property
+    def expected(self) -> FloatArray:
+        """The mean of each row's response under `left_out`."""
+        return self.mu
 
     def deterministic(self) -> Self:
         """This model by a method that is quick enough to repeat many times."""

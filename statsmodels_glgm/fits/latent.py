@@ -12,14 +12,22 @@ from statsmodels.genmod import families
 from ..arrays import FloatArray, IntArray, Observations
 from ..design import first_dependent_column
 from ..errors import UnidentifiedError
-from ..inference.estimation import Estimate, Settings, estimate
+from ..inference.estimation import MOST_ERROR, Estimate, Settings, estimate
 from ..inference.evaluation import Evaluation
 from ..inference.marginals import Marginals
-from ..inference.problem import Problem, Specification, Tick, silent
+from ..inference.problem import Problem, Specification
 from ..inference.start import fit_plain
 from ..latent.structure import FIELD
 from ..notices import progress_bar
-from .base import Component, DiagnosableFit, Likelihood, Loss, Noise, WorkingModel
+from .base import (
+    Component,
+    DiagnosableFit,
+    Doubt,
+    Likelihood,
+    Loss,
+    Noise,
+    WorkingModel,
+)
 from .families import likelihood_of
 from .plain import PlainFit
 
@@ -43,16 +51,13 @@ class LatentFit(DiagnosableFit):
             family = families.NegativeBinomial(family.link, alpha=self.values["alpha"])
         self.family = family
 
-    @classmethod
-    def estimate(
-        cls,
-        problem: Problem,
-        settings: Settings,
-        family: families.Family,
-        start: FloatArray | None = None,
-        tick: Tick = silent,
-    ) -> Self:
-        return cls(problem, settings, estimate(problem, settings, start, tick), family)
+    @property
+    def doubt(self) -> Doubt | None:
+        if self.converged and self.found.stopped:
+            return Doubt.STOPPED
+        if self.converged and (self.found.laplace_error or 0.0) > MOST_ERROR:
+            return Doubt.LAPLACE
+        return super().doubt
 
     @property
     def mu(self) -> FloatArray:
@@ -86,10 +91,17 @@ class LatentFit(DiagnosableFit):
         spec = self.problem.spec.with_exog(np.ones((len(self.obs), 1)))
         return fit_plain(Problem(spec)).llf
 
-    def _fit_to(self, spec: Specification, settings: Settings | None = None) -> Self:
+    def _fit_to(
+        self,
+        spec: Specification,
+        settings: Settings | None = None,
+        family: families.Family | None = None,
+    ) -> Self:
         settings = settings or self.settings
         settings = replace(settings, maxiter=max(settings.maxiter, 100))
-        return self.estimate(Problem(spec), settings, self.family)
+        problem = Problem(spec)
+        found = estimate(problem, settings)
+        return type(self)(problem, settings, found, family or self.family)
 
     def refit(self, obs: Observations) -> Self:
         return self._fit_to(replace(self.problem.spec, obs=obs))
@@ -101,12 +113,12 @@ class LatentFit(DiagnosableFit):
 
     def with_family(self, family: families.Family) -> Self:
         spec = replace(self.problem.spec, likelihood=likelihood_of(family))
-        return self.estimate(Problem(spec), self.settings, family)
+        return self._fit_to(spec, family=family)
 
     def deterministic(self) -> Self:
         if self.settings.method != "mcml":
             return self
-        return self._fit_to(self.problem.spec, replace(self.settings, method="laplace"))
+        return self._fit_to(self.problem.spec, replace(self.settings, method="ep"))
 
     def _with_other_criterion(self) -> Self:
         if self.settings.method != "exact":
@@ -115,18 +127,22 @@ class LatentFit(DiagnosableFit):
             self.problem.spec, replace(self.settings, reml=not self.reml)
         )
 
-    def _moved(self, move: FloatArray | float) -> Self:
-        # The Laplace posterior is ample for a slope in the parameters.
-        quick, found = replace(self.settings, method="laplace"), self.found
-        return type(self)(
-            self.problem, quick, replace(found, x=found.x + move), self.family
-        )
+    def _noise_axes(self) -> list[FloatArray]:
+        """Independent Monte Carlo errors of ``x``, of which few move a variance."""
+        variances, axes = np.linalg.eigh(self.found.noise)
+        root = (axes * np.sqrt(np.abs(variances)))[::-1]
+        moves = np.asarray(np.linalg.qr(root.T, mode="r"))[:, ::-1]
+        return [move for move in moves if move.any()]
 
     def perturbed(self) -> list[Self]:
-        variances, axes = np.linalg.eigh(self.found.noise)
-        return [
-            self._moved(m) for m in (axes * np.sqrt(np.abs(variances))).T[variances > 0]
-        ]
+        moved = (replace(self.found, x=self.found.x + m) for m in self._noise_axes())
+        return [type(self)(self.problem, self.settings, f, self.family) for f in moved]
+
+    @property
+    def has_endless_range(self) -> bool:
+        field = self.problem.structure.field
+        is_free = field is not None and "phi" in self.problem.names
+        return bool(field and is_free and self.values["phi"] > 10 * field.diameter)
 
     def components(self) -> list[Component]:
         return self._components
@@ -181,6 +197,14 @@ class LatentFit(DiagnosableFit):
         eta = self.obs.offset[rows] + self.obs.exog[rows] @ fit.coef
         return fit, effects.shifted(eta)
 
+    @cached_property
+    def left_out(self) -> Marginals:
+        return self.evaluation.row_terms.left_out().shifted(self.fixed_part)
+
+    @property
+    def expected(self) -> FloatArray:
+        return self.left_out.expect(self.inverse_link)
+
     def draw_effects(
         self, rng: np.random.Generator, size: int, conditional: bool
     ) -> FloatArray:
@@ -215,14 +239,18 @@ class LatentFit(DiagnosableFit):
             problem.to_params[:p, :p] @ axes,
         )
 
-    def _total(self, loss: Loss, eta: Marginals) -> float:
-        mean = self.inverse_link
-        return float(
-            eta.expect_by_row(lambda rows, values: loss(rows, mean(values))).sum()
-        )
+    def _total(self, loss: Loss, eta: Marginals, beyond: float = 0.0) -> float:
+        def at(rows: slice, values: FloatArray) -> FloatArray:
+            return loss(rows, self.inverse_link(values))
+
+        with np.errstate(over="ignore", invalid="ignore"):  # tails may rule the total
+            return float(eta.expect_by_row(at, beyond).sum())
 
     def expected_total(self, loss: Loss) -> float:
         return self._total(loss, self.evaluation.of_rows())
+
+    def tail_total(self, loss: Loss, beyond: float) -> float:
+        return self._total(loss, self.evaluation.of_rows(), beyond)
 
     @cached_property
     def _noisy_rows(self) -> tuple[list[Marginals], list[Marginals]]:
@@ -230,12 +258,11 @@ class LatentFit(DiagnosableFit):
         replicates = map(
             self.evaluation.of_rows, self.evaluation.posterior.replicates()
         )
-        pending = [self._moved(0.0), *self.perturbed()]
-        moved = [pending.pop(0).evaluation.of_rows() for _ in range(len(pending))]
-        return list(replicates), moved
+        moves = [np.zeros(self.problem.size), *self._noise_axes()]
+        return list(replicates), [self.evaluation.rows_nearby(move) for move in moves]
 
     def total_noise(self, loss: Loss) -> Noise | None:
-        if self.settings.method != "mcml":
+        if not self.evaluation.is_sampled:
             return None
         replicates, moved = (
             np.array([self._total(loss, eta) for eta in part])

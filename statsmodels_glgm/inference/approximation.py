@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import FloatArray
+from ..arrays import FloatArray, blocks
 from ..latent.base import Conditional, Prior
 from .problem import UnitLikelihood
-
-#: Gauss-Hermite nodes, in standard deviations of a unit.
-NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
+from .tilted import Tilted
 
 
 @dataclass(frozen=True)
@@ -73,22 +72,32 @@ class Approximation:
         gaussian = self.alpha[:, None] - self.conditional.w[:, None] * delta
         return self.data.problem.rows.total(slopes) - gaussian
 
-    def tilted(self) -> tuple[FloatArray, FloatArray, float]:
-        """Put each unit's true likelihood in the place of its term, one unit at a time.
+    @cached_property
+    def tilted(self) -> Tilted:
+        """Each unit's marginal, with its true likelihood in the place of its term."""
+        variance = self.conditional.variance
+        # What the other units say of this one; rounding can leave nothing of it.
+        others = np.maximum(1 - self.conditional.w * variance, 1e-12) / variance
+        return Tilted(self.data, self.mean, self.alpha, others, np.sqrt(variance))
 
-        Return the departures from the mean at the `NODES`, their masses, and the
-        log-likelihood with all of those corrections.
-        """
-        deltas = np.sqrt(self.conditional.variance)[:, None] * NODES
-        log_mass = self.remainder(deltas) + np.log(_WEIGHTS / _WEIGHTS.sum())
-        top = log_mass.max(axis=1, keepdims=True)
-        mass = np.exp(log_mass - top)
-        total = mass.sum(axis=1, keepdims=True)
-        return (
-            deltas,
-            mass / total,
-            self.log_normaliser + float(np.sum(top + np.log(total))),
+    @cached_property
+    def tilted_likelihood(self) -> float:
+        """The log-likelihood with every unit's own correction: EP's, at a fixed point."""
+        gaussian = 0.5 * np.log(2 * np.pi * self.conditional.variance)
+        return self.log_normaliser + float(
+            np.sum(self.tilted.rule.log_total - gaussian)
         )
+
+    def tilted_expectation(
+        self, per_row: Callable[[FloatArray], FloatArray]
+    ) -> FloatArray:
+        """The mean of a function from the units' effects to values for the rows."""
+        rule, rows = self.tilted.rule, self.data.rows
+        total = np.zeros(len(rows.y))
+        for part in blocks(rule.mass.shape[1], len(total), cells=1 << 19):
+            values = per_row(self.mean[:, None] + rule.deltas[:, part])
+            total += np.einsum("ij,ij->i", values, rows.spread(rule.mass[:, part]))
+        return total
 
     def coefficient_score(self, row_slopes: FloatArray) -> FloatArray:
         """``X' slopes``, with alpha for each unit's total, which it gives more stably."""

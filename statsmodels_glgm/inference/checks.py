@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..latent.structure import Field
-from ..likelihoods import Gaussian
-from .estimation import Estimate, Settings
+from .estimation import MOST_ERROR, Estimate, Settings
 from .mixing import rhat_limit
 from .problem import Problem
 
@@ -25,7 +24,8 @@ class Check:
 
 
 def run_checks(problem: Problem, settings: Settings, found: Estimate) -> list[Check]:
-    checks = [_convergence(found), _curvature(problem, found)]
+    checks = [_convergence(settings, found), _curvature(problem, found)]
+    checks += _approximations(problem, found)
     checks += _parameters(problem, found)
     if found.mixing:
         mixing = found.mixing
@@ -36,29 +36,33 @@ def run_checks(problem: Problem, settings: Settings, found: Estimate) -> list[Ch
                 found.relative_error <= settings.mc_tol,
                 f"The largest Monte Carlo error is {found.relative_error:.2g} standard "
                 f"errors after {mixing.draws} draws, against mc_tol={settings.mc_tol:g}.",
-                "Raise mc_tol or maxiter, or simplify the variance structure.",
+                "Accept that error with a larger mc_tol, or compare method='ep'.",
             ),
             Check(
                 "chain mixing",
                 mixing.rhat <= limit,
                 f"The chains' largest R-hat is {mixing.rhat:.3f}, against a limit of "
                 f"{limit:.3g}.",
-                "Compare with another rng and with method='laplace'; a very large "
+                "Compare with another rng and with method='ep'; a very large "
                 "variance is the usual cause, which fixed= can hold.",
             ),
         ]
     return checks
 
 
-def _convergence(found: Estimate) -> Check:
+def _convergence(settings: Settings, found: Estimate) -> Check:
     verb = "converged" if found.converged else "did not converge"
-    return Check(
-        "convergence",
-        found.converged,
-        f"The fit {verb} in {found.iterations} iterations.",
-        "Raise maxiter, hold a poorly determined parameter with fixed=, or try a "
-        "rougher covariance.",
+    advice = (
+        "Hold a poorly determined parameter with fixed=, or try a rougher covariance."
     )
+    if found.iterations >= settings.maxiter:
+        advice = "Raise maxiter."
+    elif found.mixing:
+        advice = (
+            "Compare method='ep', or hold a poorly determined parameter with fixed=."
+        )
+    finding = f"The fit {verb} in {found.iterations} iterations."
+    return Check("convergence", found.converged, finding, advice)
 
 
 def _curvature(problem: Problem, found: Estimate) -> Check:
@@ -69,13 +73,49 @@ def _curvature(problem: Problem, found: Estimate) -> Check:
             f"The likelihood is flat, or at a boundary, in {', '.join(flat)}: no "
             "standard error is given there."
         )
-    if found.capped:
-        finding += (
-            " A variance was stopped while still growing, and the coefficients with it: "
-            "the data cannot tell how large it is."
-        )
+    if found.stopped:
+        finding += " A variance was stopped while still growing."
     advice = "The other standard errors treat those as known. Hold them with fixed=."
     return Check("curvature", not len(flat), finding, advice)
+
+
+def _approximations(problem: Problem, found: Estimate) -> list[Check]:
+    checks = []
+    if (error := found.laplace_error) is not None:
+        checks.append(
+            Check(
+                "Laplace error",
+                error <= MOST_ERROR,
+                f"The Laplace approximation moves an estimate by about {_rounded(error)} "
+                "standard errors, as judged by expectation propagation.",
+                "Use the default method, or method='ep'.",
+            )
+        )
+    if neighbors := found.neighbor_effect:
+        used, larger = problem.spec.neighbors, 2 * neighbors.tried
+        checks.append(
+            Check(
+                "Vecchia error",
+                neighbors.is_small,
+                f"Vecchia's approximation with {neighbors.tried} neighbors in place of "
+                f"{used} would move an estimate by about {_rounded(neighbors.estimates)} "
+                f"standard errors, and the latent effects by {_rounded(neighbors.effects)} "
+                "of theirs.",
+                f"Use approx='exact' if it fits in memory, or else neighbors={larger} or "
+                "a rougher covariance.",
+            )
+        )
+    return checks
+
+
+def _rounded(error: float) -> str:
+    return (
+        f"{error:.2f}"
+        if error < 1
+        else f"{error:.1f}"
+        if error < 10
+        else f"{error:.0f}"
+    )
 
 
 def _parameters(problem: Problem, found: Estimate) -> list[Check]:
@@ -83,8 +123,6 @@ def _parameters(problem: Problem, found: Estimate) -> list[Check]:
     p, structure, values = problem.n_coef, problem.structure, problem.values(found.x)
     errors = np.sqrt(found.covariance.diagonal()[p:])
     vague = ~found.determined[p:] | (errors > 3)
-    if not isinstance(problem.likelihood, Gaussian):
-        vague |= found.runaway[p:] & np.isin(problem.names, structure.variance_names)
     # By AIC, against the plain GLM.
     earns_place = found.gain > problem.n_effect_params
     checks = []
@@ -93,7 +131,9 @@ def _parameters(problem: Problem, found: Estimate) -> list[Check]:
     ):
         estimate = f"{name} = {values[name]:.3g}"
         doubt = None
-        if name == "sigma2" and not earns_place and not runaway:
+        if name in found.stopped:
+            doubt = _no_maximum(name, values[name], found.shortfall)
+        elif name == "sigma2" and not earns_place and not runaway:
             doubt = (
                 f"There is little or no spatial signal ({estimate}): a plain GLM has "
                 "the better AIC.",
@@ -107,6 +147,22 @@ def _parameters(problem: Problem, found: Estimate) -> list[Check]:
         finding, advice = doubt or (f"{estimate} is inside its range.", "")
         checks.append(Check(name, doubt is None, finding, advice))
     return checks
+
+
+def _no_maximum(name: str, value: float, shortfall: float | None) -> tuple[str, str]:
+    if shortfall is None:
+        return (
+            f"{name} was stopped at {value:.3g} by release 0.1.0, whether or not the "
+            "likelihood has a maximum beyond.",
+            "Fit the model again.",
+        )
+    return (
+        f"The likelihood has no maximum in {name}: it does not fall as {name} grows "
+        f"without limit, and the coefficients with it. It was stopped at {value:.3g}, "
+        f"where the log-likelihood is {shortfall:.2f} below that limit.",
+        "The size of the coefficients depends on that choice. Make your own with "
+        f"fixed={{{name!r}: ...}}.",
+    )
 
 
 def _range_doubt(field: Field, values: dict[str, float]) -> tuple[str, str] | None:
@@ -133,10 +189,7 @@ def _vague_doubt(name: str, estimate: str, runaway: bool) -> tuple[str, str]:
     if name in ("phi", "nu"):
         return f"The data hardly determine {estimate}.", f"Hold it with {hold}."
     if runaway and name != "scale":
-        return (
-            f"{estimate} grows without limit: the effects separate the outcomes.",
-            f"The coefficients grow with it. Hold it with {hold}.",
-        )
+        return f"The data hardly bound {estimate} from above.", f"Hold it with {hold}."
     simpler = {
         "sigma2": "Consider the model without coords.",
         "tau2": "Consider nugget=False.",

@@ -2,96 +2,250 @@
 
 Each unit's Gaussian term is moved until the approximation has the mean and
 variance it would have with that unit's true likelihood in the term's place
-(Minka 2001). The result only guides the sampler and places its first anchor, so it
-need not converge.
+(Minka 2001). Where the units are independent, its log-likelihood is exact.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
-from ..arrays import FloatArray
-from ..likelihoods import DispersedLikelihood
+from ..arrays import BoolArray, FloatArray, blocks
+from ..errors import NumericalError
+from ..likelihoods import Binomial, DispersedLikelihood
 from . import laplace
-from .approximation import NODES, Approximation
+from .approximation import Approximation
 from .optimize import Box, Expansion, SmoothSurface
-from .problem import Problem, Tick
+from .problem import Problem, Tick, silent
 
-_DAMPING = 0.8
+#: Values of `misfit` that suffice to guide a sampler, to climb, and to difference.
+ROUGH, CLOSE, TIGHT = 0.05, 0.004, 5e-5
+_MOST_SWEEPS = 60
+# The step of a difference, in standard errors.
+_STEP = 0.01
 
 
-def refine(approximation: Approximation, max_sweeps: int = 12) -> Approximation:
+def _mismatch(approximation: Approximation) -> tuple[FloatArray, FloatArray]:
+    """The tilted means and variances, in units of the Gaussian's own."""
+    tilted = approximation.tilted
+    return tilted.rule.mean / tilted.sd, tilted.rule.variance / tilted.sd**2
+
+
+def misfit(approximation: Approximation) -> float:
+    """The distance from a fixed point; estimates are off by fewer standard errors."""
+    shift, ratio = _mismatch(approximation)
+    return float(np.sqrt(np.sum(shift**2 + (ratio - 1) ** 2 / 2)))
+
+
+def refine(approximation: Approximation, tolerance: float = ROUGH) -> Approximation:
+    """Update every term at once, with more damping whenever a sweep gains little."""
     data, prior = approximation.data, approximation.conditional.prior
-    for _ in range(max_sweeps):
-        old_w, variance = (
-            approximation.conditional.w,
-            approximation.conditional.variance,
-        )
-        _, mass, _ = approximation.tilted()
-        # The tilted moments, in units of the current marginal.
-        shift = np.einsum("ij,j->i", mass, NODES)
-        ratio = np.clip(np.einsum("ij,j->i", mass, NODES**2) - shift**2, 0.1, 10.0)
-        if max(np.mean(shift**2), np.mean((ratio - 1) ** 2)) < 0.002**2:
+    damping, previous = 1.0, np.inf
+    for _ in range(_MOST_SWEEPS):
+        distance = misfit(approximation)
+        # So near the fixed point, only the quadrature's own error can stall it.
+        if distance < tolerance or previous < distance < CLOSE / 2:
             break
-        w = np.maximum(old_w + _DAMPING * (1 / ratio - 1) / variance, 0.1 * old_w)
-        b = approximation.alpha + w * approximation.mean
-        b += _DAMPING * shift / (ratio * np.sqrt(variance))
+        if distance > 0.6 * previous:
+            damping = max(0.75 * damping, 0.3 if distance > previous else 0.55)
+        shift, ratio = _mismatch(approximation)
+        ratio, previous = np.clip(ratio, 0.1, 10.0), distance
+        old_w, sd = approximation.conditional.w, approximation.tilted.sd
+        w = np.maximum(old_w + damping * (1 / ratio - 1) / sd**2, 0.1 * old_w)
+        b = (
+            approximation.alpha
+            + w * approximation.mean
+            + damping * shift / (ratio * sd)
+        )
         del approximation  # frees the old factor first
         approximation = Approximation.from_terms(data, prior.condition(w), b)
     return approximation
 
 
-def _gradient(approximation: Approximation) -> FloatArray:
+def approximation_at(
+    problem: Problem,
+    x: FloatArray,
+    tolerance: float = ROUGH,
+    guess: FloatArray | None = None,
+) -> Approximation:
+    data, prior = problem.data(x), problem.prior(x)
+    return refine(laplace.find_mode(data, prior, guess, 1e-4), tolerance)
+
+
+def gradient(approximation: Approximation) -> FloatArray:
     """Of EP's log-likelihood; at a fixed point its terms can be held (Seeger 2005)."""
     data, problem = approximation.data, approximation.data.problem
-    deltas, mass, _ = approximation.tilted()
-    f, mass = approximation.mean[:, None] + deltas, problem.rows.spread(mass)
-    of_coef = approximation.coefficient_score((data.row_slopes(f) * mass).sum(axis=1))
+    slopes = approximation.tilted_expectation(data.row_slopes)
     traces = approximation.conditional.logdet_gradient()
     of_logs = 0.5 * (approximation.alpha @ approximation.moves - traces)
     if isinstance(likelihood := problem.likelihood, DispersedLikelihood):
-        change = data.weighted(likelihood.dispersion_derivatives(*data.arguments(f))[0])
-        of_logs = np.r_[of_logs, np.sum(change * mass) + data.constant_derivative]
-    return np.r_[of_coef, problem.free(of_logs)]
+        change = approximation.tilted_expectation(
+            lambda f: likelihood.dispersion_derivatives(*data.arguments(f))[0]
+        )
+        of_logs = np.r_[of_logs, data.rows.weights @ change + data.constant_derivative]
+    return np.r_[approximation.coefficient_score(slopes), problem.free(of_logs)]
+
+
+def coefficient_information(approximation: Approximation) -> FloatArray:
+    """By Louis' identity: exact within units, and by the Gaussian between them."""
+    data, conditional = approximation.data, approximation.conditional
+    rows, design = data.rows, approximation.unit_design
+    solved, drift = conditional.solve(conditional.w[:, None] * design)
+    if rows.one_per_unit:
+        return design.T @ solved
+    rule, inside = approximation.tilted.rule, rows.basis - rows.spread(design)
+    # The score of the design's departures from each unit's average, at every node.
+    scores = np.empty((*rule.mass.shape, inside.shape[1]))
+    curvature = np.zeros(len(inside))
+    for part in blocks(rule.mass.shape[1], len(inside), cells=1 << 19):
+        f = approximation.mean[:, None] + rule.deltas[:, part]
+        first, second, _ = data.row_derivatives(f)
+        curvature -= (second * rows.spread(rule.mass[:, part])).sum(axis=1)
+        for j, column in enumerate(inside.T):
+            scores[:, part, j] = rows.total(first * column[:, None])
+    scores -= np.einsum("ik,ikj->ij", rule.mass, scores)[:, None]
+    # The part of that score that follows a unit's effect is shared between units.
+    following = np.einsum("ik,ikj->ij", rule.mass * rule.deltas, scores)
+    pull = following / rule.variance[:, None]
+    scores = (scores * np.sqrt(rule.mass)[..., None]).reshape(rule.mass.size, -1)
+    within = (inside.T * curvature) @ inside - scores.T @ scores
+    shared = pull.T @ (following - conditional.solve(pull)[1])
+    cross = (design - drift).T @ pull
+    return design.T @ solved + within + shared - cross - cross.T
+
+
+@dataclass(frozen=True)
+class Rescaling:
+    """Coordinates ``y`` whose coefficients are on the scale of the whole population.
+
+    Binomial data fix that scale well, so the coefficients in ``x`` must grow with the
+    latent standard deviation. In ``y`` this curved ridge is straight.
+    """
+
+    n_coef: int
+    is_variance: BoolArray
+    #: The reciprocal of the link's own variance; zero leaves ``x`` as it is.
+    rate: float
+
+    @classmethod
+    def of(cls, problem: Problem, wanted: bool) -> Rescaling:
+        likelihood, rate = problem.likelihood, 0.0
+        if wanted and isinstance(likelihood, Binomial):
+            rate = 1 / likelihood.link_variance
+        return cls(problem.n_coef, problem.is_variance, rate)
+
+    def _shares(self, either: FloatArray) -> FloatArray:
+        shares = np.zeros(len(either))
+        shares[self.is_variance] = self.rate * np.exp(either[self.is_variance])
+        return shares
+
+    def factor(self, either: FloatArray) -> float:
+        return float(np.sqrt(1 + self._shares(either).sum()))
+
+    def to_x(self, y: FloatArray) -> FloatArray:
+        return np.r_[y[: self.n_coef] * self.factor(y), y[self.n_coef :]]
+
+    def to_y(self, x: FloatArray) -> FloatArray:
+        return np.r_[x[: self.n_coef] / self.factor(x), x[self.n_coef :]]
+
+    def jacobian(self, y: FloatArray) -> FloatArray:
+        p, factor, jacobian = self.n_coef, self.factor(y), np.eye(len(y))
+        jacobian[:p] *= factor
+        jacobian[:p] += np.outer(y[:p], self._shares(y) / (2 * factor))
+        return jacobian
+
+    def in_x(self, top: Expansion) -> Expansion:
+        back = np.linalg.inv(self.jacobian(top.x))
+        information = back.T @ top.information @ back
+        x, slope = self.to_x(top.x), back.T @ top.gradient
+        return Expansion(top.box, x, top.value, slope, information)
 
 
 class EPSurface(SmoothSurface):
-    """EP's log-likelihood, to be climbed from `rough`, the maximum of Laplace's."""
+    """EP's log-likelihood, in the coordinates ``y`` of `rescaling`.
+
+    `hint` is an expansion in ``x`` whose information serves near its own point.
+    """
 
     def __init__(
         self,
         problem: Problem,
         box: Box,
-        rough: Expansion,
-        guess: FloatArray | None,
-        tick: Tick,
+        tick: Tick = silent,
+        hint: Expansion | None = None,
+        guess: FloatArray | None = None,
+        rescale: bool = True,
     ) -> None:
-        self.problem, self.box, self._rough, self._tick = problem, box, rough, tick
-        x = rough.x
-        self._latest = (
-            x,
-            refine(laplace.find_mode(problem.data(x), problem.prior(x), guess, 1e-4)),
-        )
+        self.problem, self.box, self._tick = problem, box, tick
+        self.rescaling = Rescaling.of(problem, rescale)
+        self._hint, self._guess = hint, guess
+        self._latest: tuple[FloatArray, float, Approximation] | None = None
+        self._expansion: Expansion | None = None
 
-    def approximation(self, x: FloatArray) -> Approximation:
-        problem, (old_x, old) = self.problem, self._latest
-        if not np.array_equal(x, old_x):
-            step = (x - old_x)[: problem.n_coef]
-            self._latest = (
-                x,
-                refine(old.carried(problem.data(x), problem.prior(x), step)),
-            )
-            self._tick("expectation propagation")
-        return self._latest[1]
+    def approximation(self, y: FloatArray, tolerance: float = CLOSE) -> Approximation:
+        problem, x, p = self.problem, self.rescaling.to_x(y), self.problem.n_coef
+        latest, self._latest = self._latest, None
+        if latest and np.array_equal(x, latest[0]) and latest[1] <= tolerance:
+            self._latest = latest
+            return latest[2]
+        if latest and np.array_equal(x, latest[0]):
+            start = [latest[2]]
+        elif latest and np.abs(x - latest[0])[p:].max(initial=0.0) < 2:
+            step = (x - latest[0])[:p]
+            start = [latest[2].carried(problem.data(x), problem.prior(x), step)]
+        else:
+            data, prior = problem.data(x), problem.prior(x)
+            start = [laplace.find_mode(data, prior, self._guess, 1e-4)]
+        del latest  # with the pop, this lets `refine` free each factor in turn
+        found = refine(start.pop(), tolerance)
+        self._tick("expectation propagation")
+        if not np.isfinite(found.tilted_likelihood):
+            raise NumericalError("Expectation propagation broke down.")
+        self._latest, self._guess = (x, tolerance, found), None
+        return found
 
     def value(self, x: FloatArray) -> float:
-        return self.approximation(x).tilted()[2]
+        return self.approximation(x).tilted_likelihood
+
+    def _gradient(self, y: FloatArray, tolerance: float) -> FloatArray:
+        return self.rescaling.jacobian(y).T @ gradient(self.approximation(y, tolerance))
 
     def value_and_gradient(self, x: FloatArray) -> tuple[float, FloatArray]:
-        return self.value(x), _gradient(self.approximation(x))
+        return self.value(x), self._gradient(x, CLOSE)
+
+    def is_near_hint(self, y: FloatArray) -> bool:
+        hint, p = self._hint, self.problem.n_coef
+        if hint is None or not hint.determined.all():
+            return False
+        return bool(np.abs(y - hint.x)[p:].max(initial=0.0) < 0.3)
 
     def rough_information(self, x: FloatArray) -> FloatArray:
-        rough, p = self._rough, self.problem.n_coef
-        if rough.determined.all() and np.abs(x - rough.x)[p:].max(initial=0.0) < 0.3:
-            return rough.information
-        return laplace.rough_information(self.approximation(x))
+        if self._hint and self.is_near_hint(x):
+            jacobian = self.rescaling.jacobian(x)
+            return jacobian.T @ self._hint.information @ jacobian
+        here, p = self.approximation(x), self.problem.n_coef
+        information = np.zeros((len(x), len(x)))
+        information[:p, :p] = coefficient_information(here)
+        information[:p, :p] *= self.rescaling.factor(x) ** 2
+        information[p:, p:] = laplace.average_information(here)
+        return information
+
+    def expand(self, x: FloatArray) -> Expansion:
+        """Analytic in the coefficients; differences of the gradient in the few logs."""
+        if self._expansion and np.allclose(x, self._expansion.x, rtol=1e-13, atol=0):
+            return replace(self._expansion, box=self.box)
+        slope, p = self._gradient(x, TIGHT), self.problem.n_coef
+        here = self.approximation(x)
+        value, information = here.tilted_likelihood, np.zeros((len(x), len(x)))
+        information[:p, :p] = coefficient_information(here)
+        information[:p, :p] *= self.rescaling.factor(x) ** 2
+        rough = laplace.average_information(here).diagonal()
+        del here
+        for j, step in enumerate(_STEP / np.sqrt(np.maximum(rough, 1.0)), start=p):
+            moved = x + step * (np.arange(len(x)) == j)
+            information[:, j] = (slope - self._gradient(moved, TIGHT)) / step
+        information[p:, :p] = information[:p, p:].T
+        information = (information + information.T) / 2
+        self._expansion = Expansion(self.box, x, value, slope, information)
+        return self._expansion

@@ -12,16 +12,26 @@ from ..arrays import BoolArray, FloatArray
 from ..design import first_dependent_column
 from ..errors import REFIT_FAILURES
 from . import ep, mcml
+from .approximation import Approximation
+from .ep_search import STOPS, Summit, find_summit
 from .gaussian import GaussianSurface
 from .laplace import LaplaceSurface
 from .mixing import Mixing
-from .optimize import Expansion, climb
+from .neighbor_check import NeighborEffect, neighbor_effect
+from .optimize import Expansion
 from .problem import Problem, Tick, silent
-from .sampler import Sampler
-from .search import CONVERGED, find_maximum
+from .search import CONVERGED, best_start, find_maximum
 from .start import Search, plan_search
 
 _PILOT_FROM = 15_000
+#: An approximation is reported once it moves an estimate by this many standard errors.
+MOST_ERROR = 0.5
+METHOD_NAMES = {
+    "mcml": "MCML",
+    "ep": "EP",
+    "laplace": "Laplace",
+    "exact": "ML (closed form)",
+}
 
 
 class Stream(IntEnum):
@@ -38,7 +48,7 @@ class Stream(IntEnum):
 
 @dataclass(frozen=True)
 class Settings:
-    """How to fit. `method` is "mcml", "laplace" or, for Gaussian data, "exact"."""
+    """How to fit. `method` is "mcml", "ep", "laplace" or, if Gaussian, "exact"."""
 
     method: str
     reml: bool = False
@@ -65,8 +75,13 @@ class Estimate:
         of the user's parameters, in standard errors.
     gain
         Over the GLM without latent effects, by a deterministic likelihood.
-    capped
-        Whether a variance was stopped while it was still growing.
+    stopped
+        The names of variances in which the likelihood has no maximum. It would gain
+        `shortfall` if they grew for ever.
+    laplace_error
+        How many standard errors a Laplace fit is from EP's, in its worst parameter.
+    neighbor_effect
+        What more neighbours would change, under Vecchia's approximation.
     """
 
     x: FloatArray
@@ -79,7 +94,10 @@ class Estimate:
     noise: FloatArray
     relative_error: float = 0.0
     mixing: Mixing | None = None
-    capped: bool = False
+    stopped: tuple[str, ...] = ()
+    shortfall: float | None = None
+    laplace_error: float | None = None
+    neighbor_effect: NeighborEffect | None = None
 
 
 def _summarise(top: Expansion, iterations: int, gain: float) -> Estimate:
@@ -125,35 +143,72 @@ def _gaussian(
     )
 
 
-def _monte_carlo(
-    problem: Problem,
-    settings: Settings,
+def _with_stops(found: Estimate, problem: Problem, summit: Summit) -> Estimate:
+    names = np.array(problem.names, dtype=str)[summit.stopped[problem.n_coef :]]
+    return replace(found, stopped=tuple(names.tolist()), shortfall=summit.shortfall)
+
+
+def _beyond_laplace(
+    laplace: LaplaceSurface, search: Search, rough: Expansion, tick: Tick
+) -> tuple[ep.EPSurface, list[FloatArray]]:
+    """EP's surface, and where to start on it, given the maximum of Laplace's."""
+    problem = laplace.problem
+    is_false = (rough.runaway & problem.is_variance).any()
+    starts = [] if is_false else [rough.x]
+    # Laplace can lose a field altogether where the outcomes are 0 or 1.
+    is_lost = search.is_small and problem.is_binary and not rough.determined.all()
+    if is_false or is_lost:
+        starts.append(best_start(laplace, search))
+    hint = None if is_false else rough
+    return ep.EPSurface(problem, search.box, tick, hint, laplace.release()), starts
+
+
+def _laplace(
+    laplace: LaplaceSurface,
     search: Search,
-    rough: Expansion,
-    guess: FloatArray | None,
+    top: Expansion,
+    steps: int,
+    maxiter: int,
     tick: Tick,
 ) -> Estimate:
-    """Go on from Laplace's maximum, by way of that of expectation propagation.
+    """Laplace's maximum, and how far that of expectation propagation is from it.
 
-    With 0/1 data and a short range, the exact likelihood can creep upward for ever as
-    a variance grows and the coefficients grow with it. Such a variance is stopped at a
-    ceiling, which is low if the effects do not even earn their place by AIC.
+    One Newton step on EP's likelihood measures that, unless the likelihood is too far
+    from quadratic; then EP's maximum is found. Where there is none and Laplace's is
+    false, its variances take the lowest stop, at which it can still be believed.
     """
-    surface, x = ep.EPSurface(problem, search.box, rough, guess, tick), rough.x
-    gain = -np.inf
-    for times_laplace, at_least in ((10, 30), (3, 1)):
-        limit = np.maximum(rough.x + np.log(times_laplace), np.log(at_least))
-        ceiling = np.where(search.is_variance, limit, np.inf)
-        surface.box = replace(search.box, upper=np.minimum(search.box.upper, ceiling))
-        x = x if (x <= ceiling).all() else rough.x
-        anchor, _ = climb(surface, x, 0.01, min(settings.maxiter, 25))
-        x, gain = anchor.x, max(gain, anchor.value - search.plain.llf)
-        if gain > problem.n_effect_params:
-            break
-    box = surface.box.holding(x, x >= ceiling)
+    problem, p = laplace.problem, laplace.problem.n_coef
+    found = _summarise(top, steps, top.value - search.plain.llf)
+    is_false = (top.runaway & problem.is_variance).any()
+    if not is_false:
+        error = error_by_one_step(problem, found, laplace.mode(top.x))
+        is_quadratic = (top.covariance.diagonal()[p:] < 0.3**2).all()
+        if error < MOST_ERROR / 4 or is_quadratic or not maxiter:
+            return replace(found, laplace_error=error)
+    surface, starts = _beyond_laplace(laplace, search, top, tick)
+    summit = find_summit(surface, starts, maxiter, False, STOPS[:1] if is_false else STOPS)
+    if is_false and summit.stopped.any():
+        held = LaplaceSurface(problem, summit.top.box, tick)
+        top, more = find_maximum(held, search, summit.top.x, maxiter)
+        found = _summarise(top, steps + more, top.value - search.plain.llf)
+        found = _with_stops(found, problem, summit)
+    # A false maximum has no standard errors worth the name.
+    covariance = summit.top.covariance if is_false else found.covariance
+    error = problem.in_standard_errors(summit.top.x - found.x, covariance)
+    return replace(found, laplace_error=error)
 
-    sampler = Sampler(surface.approximation(anchor.x), settings.rng(Stream.FIT), tick)
-    found = mcml.maximise(sampler, box, anchor.x, settings.mc_tol, settings.maxiter)
+
+def error_by_one_step(problem: Problem, found: Estimate, mode: Approximation) -> float:
+    step = found.covariance @ ep.gradient(ep.refine(mode))
+    return problem.in_standard_errors(step, found.covariance)
+
+
+def _monte_carlo(
+    surface: ep.EPSurface, summit: Summit, settings: Settings, gain: float, tick: Tick
+) -> Estimate:
+    anchor, box = summit.top, summit.top.box
+    rng = settings.rng(Stream.FIT)
+    found = mcml.from_ep(surface, anchor, rng, settings.mc_tol, settings.maxiter, tick)
     top = found.expansion
     converged = found.settled and top.concave_in_coefficients
     x = box.clip(top.x + top.step) if converged and settings.maxiter else top.x
@@ -161,14 +216,13 @@ def _monte_carlo(
         x,
         top.covariance,
         top.determined,
-        rough.runaway,
+        anchor.runaway,
         converged and found.relative_error <= settings.mc_tol,
         found.rounds,
         gain,
         found.noise,
         found.relative_error,
         found.mixing,
-        bool((x >= ceiling).any()),
     )
 
 
@@ -207,10 +261,21 @@ def estimate(
         start = search.box.clip(start)
     if settings.method == "exact":
         return _gaussian(problem, settings, search, start, tick)
-    surface = LaplaceSurface(problem, search.box, tick)
-    top, steps = find_maximum(surface, search, start, settings.maxiter)
+    laplace = LaplaceSurface(problem, search.box, tick)
+    rough, steps = find_maximum(laplace, search, start, settings.maxiter)
     if settings.method == "laplace":
-        capped = (top.x >= surface.box.upper) & (surface.box.upper < search.box.upper)
-        found = _summarise(top, steps, top.value - search.plain.llf)
-        return replace(found, capped=bool(capped.any()))
-    return _monte_carlo(problem, settings, search, top, surface.release(), tick)
+        return _laplace(laplace, search, rough, steps, settings.maxiter, tick)
+    surface, starts = _beyond_laplace(laplace, search, rough, tick)
+    summit = find_summit(surface, starts, settings.maxiter, settings.method == "ep")
+    gain = summit.top.value + summit.shortfall - search.plain.llf
+    if settings.method == "ep":
+        found = _summarise(summit.top, steps + summit.steps, gain)
+    else:
+        found = _monte_carlo(surface, summit, settings, gain, tick)
+    return _with_stops(found, problem, summit)
+
+
+def with_neighbor_check(problem: Problem, found: Estimate) -> Estimate:
+    """For a user's own fit; its refits share its covariance, and are spared this."""
+    effect = neighbor_effect(problem, found.x, found.covariance)
+    return replace(found, neighbor_effect=effect)

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..arrays import FloatArray
-from . import evidence, gaussian, laplace, mcml
+from . import ep, evidence, gaussian, laplace
 from .approximation import Approximation
 from .estimation import Settings, Stream
+from .leave_one_out import RowTerms
 from .marginals import Marginals
 from .mc_likelihood import MonteCarloSurface
 from .optimize import Box, Expansion
-from .posterior import GaussianPosterior, Posterior, SampledPosterior
+from .posterior import EPPosterior, GaussianPosterior, Posterior, SampledPosterior
 from .problem import Problem, Tick, silent
-from .sampler import ITERATIONS, Draws
+from .sampler import ITERATIONS, Draws, Sampler
 
 
 @dataclass(frozen=True)
@@ -55,24 +56,51 @@ class Evaluation:
         return laplace.find_mode(self.problem.data(self.x), self.problem.prior(self.x))
 
     @cached_property
+    def approximation(self) -> Approximation:
+        """The best Gaussian: that of EP, whatever the method of the fit."""
+        if self.settings.method == "exact":
+            return self.mode
+        tolerance = ep.TIGHT if self.settings.method == "ep" else ep.CLOSE
+        return ep.approximation_at(self.problem, self.x, tolerance)
+
+    @cached_property
+    def row_terms(self) -> RowTerms:
+        return RowTerms(self.approximation)
+
+    @cached_property
     def draws(self) -> Draws:
         rng = self.settings.rng(Stream.POSTERIOR)
         # Whoever asks for closer estimates gets a closer posterior too.
         effort = np.clip((Settings.mc_tol / self.settings.mc_tol) ** 2, 1, 8)
-        sampler = mcml.sampler_at(self.problem, self.x, rng)
+        sampler = Sampler(self.approximation, rng)
         return sampler.run_until_mixed(sampler.affordable(int(effort * ITERATIONS)))
 
     @cached_property
-    def posterior(self) -> Posterior:
-        if self.settings.method != "mcml":
-            return GaussianPosterior(self.mode)
+    def _sampled(self) -> SampledPosterior:
         return SampledPosterior.from_draws(self.draws)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        if self.settings.method in ("exact", "laplace"):
+            return GaussianPosterior(self.mode)
+        if self.is_sampled:
+            return self._sampled
+        return EPPosterior(self.approximation, lambda: self._sampled)
+
+    @property
+    def is_sampled(self) -> bool:
+        """EP is exact for independent units, which leaves the draws nothing to add."""
+        return (
+            self.settings.method == "mcml" and not self.problem.structure.is_independent
+        )
 
     def log_likelihood(self, tick: Tick = silent) -> tuple[float, float]:
         """Return the log-likelihood with all constants, and its Monte Carlo error."""
-        if self.settings.method == "mcml":
+        if self.is_sampled:
             rng = self.settings.rng(Stream.LIKELIHOOD)
             return evidence.log_likelihood(self.draws, rng, tick)
+        if self.settings.method in ("mcml", "ep"):
+            return self.approximation.tilted_likelihood, 0.0
         value = self.mode.log_normaliser
         if self.settings.reml:
             value += gaussian.restricted_term(self.mode)
@@ -82,12 +110,22 @@ class Evaluation:
         """The first two derivatives of the log-likelihood."""
         far = np.full(self.problem.size, np.inf)
         box = Box(-far, far, self.problem.n_coef)
-        if self.settings.method == "mcml":
+        if self.is_sampled:
             return MonteCarloSurface(self.draws, self.x, box).expand(self.x)
+        if self.settings.method in ("mcml", "ep"):
+            return ep.EPSurface(self.problem, box, rescale=False).expand(self.x)
         kind = (
             gaussian.RestrictedSurface if self.settings.reml else laplace.LaplaceSurface
         )
         return kind(self.problem, box).expand(self.x)
+
+    def rows_nearby(self, move: FloatArray) -> Marginals:
+        """Roughly, `of_rows` after a small move in ``x``: for slopes, not for values."""
+        problem, p, x = self.problem, self.problem.n_coef, self.x + move
+        prior = problem.prior(x) if move[p:].any() else None
+        there = self.approximation.carried(problem.data(x), prior, move[:p])
+        moved = replace(self, x=x)
+        return moved.of_rows(EPPosterior(there, lambda: moved._sampled))
 
     def of_rows(self, posterior: Posterior | None = None) -> Marginals:
         """The posterior of each row's linear predictor."""

@@ -197,7 +197,7 @@ class LaplaceSurface(SmoothSurface):
         return self.mode(x).log_normaliser
 
     def cautious_value(self, x: FloatArray) -> float:
-        return min(self.value(x), self.mode(x).tilted()[2])
+        return min(self.value(x), self.mode(x).tilted_likelihood)
 
     def rough_value(self, x: FloatArray) -> float:
         return self.mode(x, tolerance=1e-2).log_normaliser

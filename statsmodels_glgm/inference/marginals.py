@@ -1,8 +1,8 @@
 """Posterior distributions of linear predictors, one at a time.
 
 Each is held as its quantile function: ``mean + sd * h(u)`` for a standard normal
-``u``, where ``h`` is a short series of Hermite polynomials. That is a few numbers
-per point, however many draws stood behind it, and it smooths their noise.
+``u``, where ``h`` is a spline through its values at `KNOTS`. That is a few numbers
+per point, however many draws stood behind it.
 """
 
 from __future__ import annotations
@@ -12,63 +12,64 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numpy.polynomial import hermite_e
-from scipy import special
+from numpy.typing import NDArray
+from scipy import interpolate, special
 
-from ..arrays import FloatArray, Rows, blocks
+from ..arrays import FloatArray, IntArray, Rows, blocks
 from ..latent.linalg import matmul
 
-_DEGREE = 4
-# Draws say little beyond this many standard deviations; `h` goes on straight.
-_REACH = 3.0
+_UPPER_KNOTS = np.array([0.5, 1.0, 1.6, 2.3, 3.1, 4.0, 5.0, 6.0])
+KNOTS = np.r_[-_UPPER_KNOTS[::-1], 0.0, _UPPER_KNOTS]
+# The square of a wide lognormal has its mass this far out.
+_REACH = 12.0
 
-
-def _basis(u: FloatArray) -> FloatArray:
-    """Orthonormal Hermite polynomials from degree one, a row each."""
-    inner, degrees = np.clip(u, -_REACH, _REACH), np.arange(1, _DEGREE + 1)
-    every = hermite_e.hermevander(inner, _DEGREE)
-    values = every[:, 1:] + (u - inner)[:, None] * degrees * every[:, :-1]
-    return (values / np.sqrt(special.factorial(degrees))).T
+Shape = NDArray[np.float32]
 
 
 @lru_cache
-def _rule(nodes: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+def _rule(nodes: int = 97) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The trapezoidal rule for a standard normal: scores, weights and the basis."""
-    scores = np.linspace(-8, 8, nodes)
+    scores = np.linspace(-_REACH, _REACH, nodes)
     weights = np.exp(-0.5 * scores**2)
-    weights /= weights.sum()
-    basis = _basis(scores)
-    return scores, weights, basis - (basis @ weights)[:, None]
+    spline = interpolate.CubicSpline(KNOTS, np.eye(len(KNOTS)), bc_type="natural")
+    inner = np.clip(scores, KNOTS[0], KNOTS[-1])
+    basis = spline(inner) + (scores - inner)[:, None] * spline(inner, 1)
+    return scores, weights / weights.sum(), basis.T.copy()
 
 
-@lru_cache
-def _series_fitter(size: int) -> FloatArray:
-    """Takes sorted draws to the series' coefficients, by least squares."""
-    basis = _basis(special.ndtri((np.arange(size) + 0.625) / (size + 0.25)))
-    return np.linalg.pinv(basis - basis.mean(axis=1, keepdims=True))
+def standardised(quantiles: FloatArray) -> Shape:
+    """The shape, of mean zero and variance one, of quantiles at the `KNOTS`."""
+    _, weights, basis = _rule()
+    centred = quantiles - matmul(quantiles, basis @ weights)[:, None]
+    squares = np.einsum(
+        "ij,ij->i", matmul(centred, (basis * weights) @ basis.T), centred
+    )
+    return (centred / np.sqrt(squares)[:, None]).astype(np.float32)
 
 
-def shape_of(draws: FloatArray, share: FloatArray) -> FloatArray:
-    """The series for rows of draws, sorted in place, plus independent normal noise.
-
-    The draws carry `share` of the variance. Noise damps each term as in Mehler's
-    formula, so far from the data the shape is exactly normal.
-    """
-    draws.sort(axis=1)
-    series = matmul(draws, _series_fitter(draws.shape[1]))
-    series /= np.maximum(np.linalg.norm(series, axis=1, keepdims=True), 1e-300)
-    series *= share[:, None] ** ((np.arange(_DEGREE) + 2) / 2)
-    series[:, 0] = np.sqrt(np.maximum(1 - (series[:, 1:] ** 2).sum(axis=1), 0.0))
-    return series
+def interpolated(at: FloatArray, x: FloatArray, y: FloatArray) -> FloatArray:
+    """`numpy.interp` row by row, going on straight beyond the ends of `x`."""
+    x, y = np.broadcast_arrays(x, y)
+    k = np.zeros(np.broadcast_shapes(at.shape, (len(x), 1)), dtype=np.intp)
+    for power in reversed(range(x.shape[1].bit_length())):  # a binary search
+        trial = np.minimum(k + 2**power, x.shape[1] - 2)
+        k = np.where(np.take_along_axis(x, trial, axis=1) <= at, trial, k)
+    x0, x1, y0, y1 = (
+        np.take_along_axis(v, k + j, axis=1) for v in (x, y) for j in (0, 1)
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # A level stretch of x is a jump in y.
+        along = np.where(x1 > x0, (at - x0) / (x1 - x0), np.where(at < x0, -1e9, 1e9))
+        return y0 + along * (y1 - y0)
 
 
 @dataclass(frozen=True)
 class Marginals:
-    """Normal, unless there is a `shape`: a row of coefficients for each point."""
+    """Normal, unless there is a `shape`: a row of ``h`` at the knots for each point."""
 
     mean: FloatArray
     sd: FloatArray
-    shape: FloatArray | None = None
+    shape: Shape | None = None
 
     @classmethod
     def joined(cls, parts: Sequence[Marginals]) -> Marginals:
@@ -83,69 +84,84 @@ class Marginals:
         shape = None if self.shape is None else self.shape[rows]
         return Marginals(self.mean[rows], self.sd[rows], shape)
 
+    def replaced(self, rows: IntArray, others: Marginals) -> Marginals:
+        """These with `others` in some rows."""
+        mean, sd = self.mean.copy(), self.sd.copy()
+        mean[rows], sd[rows] = others.mean, others.sd
+        shape = self._full_shape()
+        shape[rows] = others._full_shape()
+        return Marginals(mean, sd, shape)
+
+    def _full_shape(self) -> Shape:
+        shape = KNOTS if self.shape is None else self.shape
+        return np.broadcast_to(shape, (len(self.mean), len(KNOTS))).astype(np.float32)
+
     def shifted(self, by: FloatArray) -> Marginals:
         return Marginals(self.mean + by, self.sd, self.shape)
 
     def supports(
-        self, nodes: int = 65
+        self, nodes: int = 97
     ) -> Iterator[tuple[slice, FloatArray, FloatArray]]:
         """Yield blocks of rows, their values in rising order, and the weights."""
         scores, weights, basis = _rule(nodes)
         for rows in blocks(len(self.mean), nodes):
             standard = scores
             if self.shape is not None:
-                standard = _rising(matmul(self.shape[rows], basis))
+                standard = _rising(matmul(self.shape[rows].astype(float), basis))
             yield rows, self.mean[rows, None] + self.sd[rows, None] * standard, weights
 
     def expect(self, function: Callable[[FloatArray], FloatArray]) -> FloatArray:
         return self.expect_by_row(lambda rows, values: function(values))
 
     def expect_by_row(
-        self, function: Callable[[slice, FloatArray], FloatArray]
+        self, function: Callable[[slice, FloatArray], FloatArray], beyond: float = 0.0
     ) -> FloatArray:
-        means = np.empty(len(self.mean))
+        """Or the part of it from where the normal score is `beyond` this size."""
+        means, counts = np.empty(len(self.mean)), np.abs(_rule()[0]) >= beyond
         for rows, values, weights in self.supports():
-            means[rows] = np.einsum("ij,j->i", function(rows, values), weights)
+            means[rows] = np.einsum("ij,j->i", function(rows, values), weights * counts)
         return means
 
     def moments(
         self, function: Callable[[FloatArray], FloatArray]
     ) -> tuple[FloatArray, FloatArray]:
         """The mean and standard deviation of a function."""
-        mean = self.expect(function)
-        variance = self.expect_by_row(lambda i, v: (function(v) - mean[i, None]) ** 2)
+        mean, variance = np.empty((2, len(self.mean)))
+        for rows, values, weights in self.supports():
+            values = function(values)
+            mean[rows] = np.einsum("ij,j->i", values, weights)
+            variance[rows] = np.einsum(
+                "ij,j->i", (values - mean[rows, None]) ** 2, weights
+            )
         return mean, np.sqrt(variance)
 
-    def quantile(self, q: float) -> FloatArray:
-        score = special.ndtri(q)
+    def at_scores(self, scores: FloatArray) -> FloatArray:
+        """The quantiles at normal scores, of which each point has a row."""
         if self.shape is None:
-            return self.mean + self.sd * score
-        quantiles = np.empty(len(self.mean))
+            return self.mean[:, None] + self.sd[:, None] * scores
+        found = np.empty(scores.shape)
         for rows, values, _ in self.supports():
-            position = (score + 8) / 16 * (values.shape[1] - 1)
-            k = int(np.clip(position, 0, values.shape[1] - 2))
-            quantiles[rows] = values[:, k] + (position - k) * (
-                values[:, k + 1] - values[:, k]
-            )
-        return quantiles
+            found[rows] = interpolated(scores[rows], _rule()[0], values)
+        return found
+
+    def scores_of(self, values: FloatArray) -> FloatArray:
+        """The inverse of `at_scores`."""
+        found = np.empty(values.shape)
+        for rows, support, _ in self.supports():
+            found[rows] = interpolated(values[rows], support, _rule()[0])
+        return found
+
+    def quantile(self, q: float) -> FloatArray:
+        return self.at_scores(np.full((len(self.mean), 1), special.ndtri(q)))[:, 0]
 
     def exceedance(self, threshold: FloatArray) -> FloatArray:
         """The inverse of `quantile`, as an upper tail."""
-        scores = np.empty(len(self.mean))
-        for rows, values, _ in self.supports():
-            level, last = threshold[rows, None], values.shape[1] - 1
-            k = np.clip((values <= level).sum(axis=1, keepdims=True) - 1, 0, last - 1)
-            low, high = (np.take_along_axis(values, k + j, axis=1) for j in (0, 1))
-            with np.errstate(divide="ignore", invalid="ignore"):
-                within = np.where(level == high, 1.0, (level - low) / (high - low))
-            scores[rows] = np.where(
-                level >= values[:, -1:], np.inf, (k + within) * 16 / last - 8
-            )[:, 0]
-        return special.ndtr(-scores)
+        above = special.ndtr(-self.scores_of(threshold[:, None])[:, 0])
+        return np.where(np.isnan(threshold), np.nan, above)
 
 
 def _rising(values: FloatArray) -> FloatArray:
-    """Level off, outward from the median, any tail that the series bends back."""
+    """Level off, outward from the median, any tail that the spline bends back."""
     middle = values.shape[1] // 2
     values[:, middle:] = np.maximum.accumulate(values[:, middle:], axis=1)
     values[:, middle::-1] = np.minimum.accumulate(values[:, middle::-1], axis=1)

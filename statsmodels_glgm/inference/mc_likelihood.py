@@ -9,6 +9,7 @@ fixed would be far noisier wherever a site says little.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -53,6 +54,24 @@ class _Reweighted:
 
 
 @dataclass(frozen=True)
+class _Differences:
+    """The draws at one point, and a step above and below it in each log."""
+
+    centre: _Reweighted
+    ends: list[tuple[_Reweighted, _Reweighted]]
+    steps: FloatArray
+
+    @property
+    def scores(self) -> FloatArray:
+        """Each draw's gradient, in columns."""
+        of_logs = [
+            (up.log_ratio - down.log_ratio) / (2 * step)
+            for (up, down), step in zip(self.ends, self.steps, strict=True)
+        ]
+        return np.vstack([self.centre.coef_scores, *of_logs])
+
+
+@dataclass(frozen=True)
 class MonteCarloExpansion(Expansion):
     #: The Monte Carlo covariance of the gradient.
     gradient_noise: FloatArray
@@ -66,25 +85,26 @@ class MonteCarloSurface(Surface):
     def __init__(
         self, draws: Draws, anchor: FloatArray, box: Box, tick: Tick = silent
     ) -> None:
-        self.box, self._draws, self._anchor, self._tick = box, draws, anchor, tick
+        self.box, self.draws, self.anchor, self._tick = box, draws, anchor, tick
         self._base = draws.approximation
         self._problem = self._base.data.problem
         self._design = self._base.unit_design
         information = laplace.average_information(self._base).diagonal()
         self._steps = 0.03 / np.sqrt(np.maximum(information, 1.0))
+        self._differenced: tuple[FloatArray, _Differences] | None = None
 
     def _carried(self, x: FloatArray) -> Approximation:
         problem, p = self._problem, self._problem.n_coef
-        prior = None if np.array_equal(x[p:], self._anchor[p:]) else problem.prior(x)
-        return self._base.carried(problem.data(x), prior, x[:p] - self._anchor[:p])
+        prior = None if np.array_equal(x[p:], self.anchor[p:]) else problem.prior(x)
+        return self._base.carried(problem.data(x), prior, x[:p] - self.anchor[:p])
 
     def _reweigh(self, x: FloatArray, order: int) -> _Reweighted:
         """Evaluate the draws at `x`, to `order` derivatives in the coefficients."""
         here, rows = self._carried(x), self._problem.rows
-        conditional, z = here.conditional, self._draws.columns
+        conditional, z = here.conditional, self.draws.columns
         alpha_drift, drift = conditional.solve(conditional.w[:, None] * self._design)
         design = rows.basis - rows.spread(drift)
-        log_ratio = -self._draws.remainder.ravel()
+        log_ratio = -self.draws.remainder.ravel()
         scores = np.zeros((design.shape[1], z.shape[1]))
         curvature, mass = np.zeros(len(design)), 1e-300
         for wide in blocks(z.shape[1], len(z), cells=1 << 21):
@@ -112,18 +132,52 @@ class MonteCarloSurface(Surface):
         draws = self._reweigh(x, order=0)
         return draws.value if draws.overlap >= _LEAST_OVERLAP else -np.inf
 
+    def _differences(self, x: FloatArray) -> _Differences:
+        if not (self._differenced and np.array_equal(x, self._differenced[0])):
+            ends = [
+                (self._reweigh(x + move, 1), self._reweigh(x - move, 1))
+                for move in self._moves
+            ]
+            self._differenced = x, _Differences(self._reweigh(x, 2), ends, self._steps)
+        return self._differenced[1]
+
+    @property
+    def _moves(self) -> FloatArray:
+        h = self._steps
+        return np.hstack([np.zeros((len(h), self._problem.n_coef)), np.diag(h)])
+
+    def chain_gradients(self) -> FloatArray:
+        """Each chain's estimate of the gradient at the anchor, in columns."""
+        scores = self._differences(self.anchor).scores
+        return scores.reshape(len(scores), self.draws.iterations, CHAINS).mean(axis=1)
+
+    def unit_scores(self, deltas: FloatArray) -> Iterator[FloatArray]:
+        """For each parameter, the part of a draw's score that each unit alone decides.
+
+        Up to a constant, at the anchor, and at the given departures from the mean.
+        """
+        base, rows = self._base, self._problem.rows
+        conditional, f = base.conditional, base.mean[:, None] + deltas
+        alpha_drift, drift = conditional.solve(conditional.w[:, None] * self._design)
+        slopes = base.data.row_slopes(f)
+        designs = (rows.basis - rows.spread(drift)).T
+        for design, pull in zip(designs, alpha_drift.T, strict=True):
+            yield rows.total(design[:, None] * slopes) + pull[:, None] * deltas
+        del slopes
+        at_anchor = base.remainder(deltas)
+        for move, step in zip(self._moves / 10, self._steps / 10, strict=True):
+            there = self._carried(self.anchor + move)
+            stretch = np.sqrt(there.conditional.variance / conditional.variance)
+            yield (there.remainder(stretch[:, None] * deltas) - at_anchor) / step
+
     def expand(self, x: FloatArray) -> MonteCarloExpansion:
         """Analytic in the coefficients; central differences in the few logs."""
-        p, h = self._problem.n_coef, self._steps
-        moves = np.hstack([np.zeros((len(h), p)), np.diag(h)])
-        centre = self._reweigh(x, order=2)
-        weights = centre.weights
-        scores = np.vstack([centre.coef_scores, np.empty((len(h), len(weights)))])
+        p, h, moves = self._problem.n_coef, self._steps, self._moves
+        found = self._differences(x)
+        centre, scores, weights = found.centre, found.scores, found.centre.weights
         information = np.zeros((len(x), len(x)))
         bends = np.empty(len(h))
-        for j, move in enumerate(moves):
-            up, down = self._reweigh(x + move, 1), self._reweigh(x - move, 1)
-            scores[p + j] = (up.log_ratio - down.log_ratio) / (2 * h[j])
+        for j, (up, down) in enumerate(found.ends):
             change = down.coef_scores @ down.weights - up.coef_scores @ up.weights
             information[:p, p + j] = information[p + j, :p] = change / (2 * h[j])
             bends[j] = 2 * centre.value - up.value - down.value
@@ -140,10 +194,14 @@ class MonteCarloSurface(Surface):
         information[:p, :p] = (
             centre.coef_curvature - (scores[:p] * weights) @ scores[:p].T
         )
-        # Chains are independent, so their spread includes all autocorrelation.
-        by_chain = (scores * weights).reshape(len(x), self._draws.iterations, CHAINS)
-        totals = by_chain.sum(axis=1)
-        noise = totals @ totals.T * CHAINS / (CHAINS - 1)
+        by_chain = (scores * weights).reshape(len(x), self.draws.iterations, CHAINS)
+        noise = noise_of_mean(CHAINS * by_chain.sum(axis=1))
         return MonteCarloExpansion(
             self.box, x, centre.value, gradient, information, noise, centre.overlap
         )
+
+
+def noise_of_mean(by_chain: FloatArray) -> FloatArray:
+    """Chains are independent, so their spread includes all autocorrelation."""
+    centred = by_chain - by_chain.mean(axis=1, keepdims=True)
+    return centred @ centred.T / (CHAINS * (CHAINS - 1))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,13 +48,9 @@ class Expansion:
 
     @cached_property
     def _pinned(self) -> BoolArray:
-        """Parameters pressed against a bound."""
-        low = (self.x <= self.box.lower + 1e-8) & (self.gradient <= 0)
-        return (
-            (self.box.lower == self.box.upper)
-            | low
-            | ((self.x >= self.box.upper - 1e-8) & (self.gradient >= 0))
-        )
+        """Parameters pressed against a bound, by the gradient or along a ridge."""
+        at_bound = (self.x <= self.box.lower + 1e-8) | (self.x >= self.box.upper - 1e-8)
+        return at_bound & np.r_[np.zeros(self.box.n_coef, bool), self._step_in_logs[1]]
 
     @property
     def runaway(self) -> BoolArray:
@@ -71,17 +67,40 @@ class Expansion:
         return inverse, drift, information[p:, p:] + information[p:, :p] @ drift
 
     @cached_property
-    def step(self) -> FloatArray:
-        """The Newton step, with curvatures made positive and at least `_FLAT`."""
-        p = self.box.n_coef
-        inverse, drift, information = self._profile
+    def _step_in_logs(self) -> tuple[FloatArray, BoolArray]:
+        """The step, and which logs it leaves at a bound.
+
+        A step that meets a bound stops there, and goes on in the other logs alone.
+        Merely clipping it would fall off any ridge that runs into that bound.
+        """
+        p, (_, drift, information) = self.box.n_coef, self._profile
         gradient = self.gradient[p:] + drift.T @ self.gradient[:p]
-        moving = ~self._pinned[p:]
-        values, vectors = np.linalg.eigh(information[np.ix_(moving, moving)])
-        along = vectors.T @ gradient[moving] / np.maximum(np.abs(values), _FLAT)
+        below, above = (self.box.lower - self.x)[p:], (self.box.upper - self.x)[p:]
+        held = below == above
+        held |= ((below >= -1e-8) & (gradient <= 0)) | (
+            (above <= 1e-8) & (gradient >= 0)
+        )
         logs = np.zeros(len(gradient))
-        logs[moving] = vectors @ along.clip(-_LONGEST_STEP, _LONGEST_STEP)
-        return np.r_[inverse @ self.gradient[:p] + drift @ logs, logs]
+        while not held.all():
+            values, vectors = np.linalg.eigh(information[np.ix_(~held, ~held)])
+            curvature = np.maximum(np.abs(values), _FLAT)
+            along = vectors.T @ (gradient - information @ logs)[~held] / curvature
+            more = np.zeros(len(logs))
+            more[~held] = vectors @ along.clip(-_LONGEST_STEP, _LONGEST_STEP)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                room = np.where(more > 0, above - logs, below - logs) / more
+            room[more == 0] = np.inf
+            logs += np.clip(room.min(), 0.0, 1.0) * more
+            if room.min() >= 1:
+                break
+            held[np.argmin(room)] = True
+        return logs, held
+
+    @cached_property
+    def step(self) -> FloatArray:
+        """The Newton step within the box, with curvatures made at least `_FLAT`."""
+        (inverse, drift, _), logs = self._profile, self._step_in_logs[0]
+        return np.r_[inverse @ self.gradient[: self.box.n_coef] + drift @ logs, logs]
 
     @property
     def distance(self) -> float:
@@ -165,6 +184,21 @@ class SmoothSurface(Surface):
         return Expansion(
             self.box, x, value, gradient, (information + information.T) / 2
         )
+
+
+class Tilt(Surface):
+    """Another surface, with a constant added to its gradient."""
+
+    def __init__(self, surface: Surface, slope: FloatArray) -> None:
+        self.box, self._surface, self._slope = surface.box, surface, slope
+
+    def value(self, x: FloatArray) -> float:
+        return self._surface.value(x) + float(self._slope @ x)
+
+    def expand(self, x: FloatArray) -> Expansion:
+        plain = self._surface.expand(x)
+        value = plain.value + float(self._slope @ x)
+        return replace(plain, value=value, gradient=plain.gradient + self._slope)
 
 
 def _uphill(surface: Surface, here: Expansion) -> FloatArray | None:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,12 +13,16 @@ from ..arrays import FloatArray, Points, blocks
 from ..latent.base import Projection
 from ..memory import require_memory
 from .approximation import Approximation
-from .marginals import Marginals, shape_of
+from .densities import corrected_marginals, fitted_slopes, shape_from_slopes, tilted_marginals
+from .marginals import Marginals
 from .sampler import CHAINS, FEWEST_ITERATIONS, Draws, Sampler
 
 _REPLICATES = 16
 #: Points are projected this many at a time, which bounds the memory.
 CHUNK = 1024
+# The fewest draws that a shape is taken from, and how many more per unit of the
+# variance of the remainder's gradient, which is the noise in that regression.
+_FEWEST_FOR_SHAPE, _DRAWS_PER_NOISE = 256, 8192
 
 
 @dataclass(frozen=True)
@@ -39,18 +43,23 @@ class Posterior(ABC):
         """Independent parts of the sample, whose spread gives Monte Carlo errors."""
         return iter(())
 
+    def at_points(self, points: Points, projection: Projection) -> Marginals:
+        """`summarise` without noise, for the projection on these points."""
+        return self.summarise(projection, 0.0)
+
     def marginals(self, points: Points) -> Marginals:
         project = self.approximation.conditional.project
-        chunks = blocks(points.size, 1, cells=CHUNK)
-        return Marginals.joined(
-            [self.summarise(project(points.take(c)), 0.0) for c in chunks]
-        )
+        chunks = (points.take(rows) for rows in blocks(points.size, 1, cells=CHUNK))
+        return Marginals.joined([self.at_points(c, project(c)) for c in chunks])
+
+    @property
+    def _unit_chunks(self) -> Iterator[slice]:
+        return blocks(len(self.approximation.mean), 1, cells=CHUNK)
 
     @cached_property
     def of_units(self) -> Marginals:
         project = self.approximation.conditional.project_units
-        chunks = blocks(len(self.approximation.mean), 1, cells=CHUNK)
-        return Marginals.joined([self.summarise(project(rows), 0.0) for rows in chunks])
+        return Marginals.joined([self.summarise(project(c), 0.0) for c in self._unit_chunks])
 
     def batches(
         self, points: Points | None, size: int, rng: np.random.Generator
@@ -101,54 +110,18 @@ class GaussianPosterior(Posterior):
 
 
 @dataclass(frozen=True)
-class SampledPosterior(Posterior):
-    """Markov chain draws, with control variates for their first two moments.
+class _SkewedPosterior(Posterior):
+    """One that knows a unit's marginal best, through that unit's own likelihood."""
 
-    If ``g`` is the gradient of the remainder in ``z``, Stein's identity gives
-    ``E[z] = E[g]`` and ``Cov(z) = I + Cov(z, g)``. As ``g`` is small, the right
-    sides are far less noisy than the left. `blend` weighs the two, and `blended`
-    is ``(1 - blend) * z + blend * g``. Both are held lifted.
-    """
-
-    z: FloatArray
-    blended: FloatArray
-    blend: float
-
-    @classmethod
-    def from_draws(cls, draws: Draws) -> SampledPosterior:
-        approximation, z = draws.approximation, draws.columns
-        conditional, control = approximation.conditional, z.copy()
-        parts = list(blocks(z.shape[1], len(z), cells=1 << 21))
-        for part in parts:
-            slope = approximation.remainder_slope(conditional.root_dot(z[:, part]))
-            control[:, part] -= conditional.root_transpose_dot(slope)
-        # Cov(z, z - g) is the identity, which gives the best regression weight.
-        blend = min(1.0, 1 / control.var(axis=1).mean())
-        for part in parts:
-            control[:, part] = conditional.lift(z[:, part] - blend * control[:, part])
-        return cls(approximation, conditional.lift(z), control, blend)
-
-    def summarise(self, projection: Projection, extra: FloatArray | float) -> Marginals:
-        draws, blended = projection.dot(self.z), projection.dot(self.blended)
-        shift = blended.mean(axis=1)
-        mean = projection.mean(self.approximation.lifted_mean) + shift
-        noise = projection.noise_variance()
-        sampled = np.einsum("ij,ij->i", draws, blended) - shift * draws.sum(axis=1)
-        sampled = sampled / (draws.shape[1] - 1) + self.blend * (
-            projection.variance() - noise
+    def at_points(self, points: Points, projection: Projection) -> Marginals:
+        unit = self.approximation.data.problem.structure.unit_of(points)
+        rows = np.flatnonzero(unit >= 0)
+        if len(rows) == points.size:
+            return self.of_units.take(unit)
+        found = self.summarise(projection, 0.0)
+        return (
+            found.replaced(rows, self.of_units.take(unit[rows])) if len(rows) else found
         )
-        sampled = np.maximum(sampled, 0.0)
-        variance = sampled + noise + extra
-        shape = shape_of(draws, sampled / np.maximum(variance, 1e-300))
-        return Marginals(mean, np.sqrt(variance), shape)
-
-    def replicates(self) -> Iterator[Posterior]:
-        # Columns cycle through the chains, so a stride picks whole chains.
-        for k in range(_REPLICATES):
-            z, blended = (
-                draws[:, k::_REPLICATES].copy() for draws in (self.z, self.blended)
-            )
-            yield SampledPosterior(self.approximation, z, blended, self.blend)
 
     def _whitened(
         self, widths: list[int], rng: np.random.Generator
@@ -157,3 +130,103 @@ class SampledPosterior(Posterior):
         sampler.run_until_mixed(FEWEST_ITERATIONS)
         for width in widths:
             yield sampler.run(-(-width // CHAINS)).columns[:, :width]
+
+
+@dataclass(frozen=True)
+class EPPosterior(_SkewedPosterior):
+    """EP's own marginals of the units. It has none with a skew at other points."""
+
+    sampled: Callable[[], Posterior]
+
+    def summarise(self, projection: Projection, extra: FloatArray | float) -> Marginals:
+        return self.sampled().summarise(projection, extra)
+
+    @cached_property
+    def of_units(self) -> Marginals:
+        tilted = self.approximation.tilted
+        return Marginals.joined([tilted_marginals(tilted.take(c)) for c in self._unit_chunks])
+
+
+@dataclass(frozen=True)
+class SampledPosterior(_SkewedPosterior):
+    """Markov chain draws, with control variates for their first two moments.
+
+    If ``g`` is the gradient of the remainder in ``z``, Stein's identity gives
+    ``E[z] = E[g]`` and ``Cov(z) = I + Cov(z, g)``. As ``g`` is small, the right
+    sides are far less noisy than the left. `blend` weighs the two. `z` and `force`,
+    which is ``g``, are held lifted; `noise` is the variance of ``g``.
+    """
+
+    z: FloatArray
+    force: FloatArray
+    blend: float
+    noise: float
+
+    @classmethod
+    def from_draws(cls, draws: Draws) -> SampledPosterior:
+        approximation, z = draws.approximation, draws.columns
+        conditional, force = approximation.conditional, np.empty_like(z)
+        parts, squares = list(blocks(z.shape[1], len(z), cells=1 << 21)), np.zeros(2)
+        for part in parts:
+            slope = approximation.remainder_slope(conditional.root_dot(z[:, part]))
+            some = conditional.root_transpose_dot(slope)
+            squares += np.sum((z[:, part] - some) ** 2), np.sum(some**2)
+            force[:, part] = conditional.lift(some)
+        # Cov(z, z - g) is the identity, which gives the best regression weight.
+        blend, noise = min(1.0, z.size / squares[0]), squares[1] / z.size
+        return cls(approximation, conditional.lift(z), force, blend, noise)
+
+    def summarise(self, projection: Projection, extra: FloatArray | float) -> Marginals:
+        draws, force = projection.dot(self.z), projection.dot(self.force)
+        size, noise = draws.shape[1], projection.noise_variance()
+        gaussian, centre = projection.variance() - noise, draws.mean(axis=1)
+        shift = (1 - self.blend) * centre + self.blend * force.mean(axis=1)
+        products = (1 - self.blend) * np.einsum("ij,ij->i", draws, draws)
+        products += self.blend * np.einsum("ij,ij->i", draws, force)
+        sampled = (products - size * shift * centre) / (
+            size - 1
+        ) + self.blend * gaussian
+        # A log-concave likelihood never adds to the prior's variance; sampling can.
+        most = np.maximum(projection.prior_variance, gaussian + noise)
+        variance = np.clip(sampled + noise, noise, most)
+
+        width = min(size, int(_FEWEST_FOR_SHAPE + _DRAWS_PER_NOISE * self.noise))
+        scatter = np.random.default_rng(0).standard_normal(width)
+        sd = np.sqrt(np.maximum(gaussian + noise + extra, 1e-300))[:, None]
+        u = (draws[:, :width] + np.sqrt(noise + extra)[:, None] * scatter) / sd
+        widest = np.maximum(projection.prior_variance + extra, 1e-300)
+        slopes = fitted_slopes(u, force[:, :width] / sd, 1 - sd[:, 0] ** 2 / widest)
+        mean = projection.mean(self._units_and_mean[1])
+        return Marginals(mean, np.sqrt(variance + extra), shape_from_slopes(slopes))
+
+    def _corrected(self, units: slice) -> tuple[Marginals, FloatArray]:
+        """Only what the other units add to the tilted density is left to the draws."""
+        tilted = self.approximation.tilted.take(units)
+        projection = self.approximation.conditional.project_units(units)
+        draws, sd = projection.dot(self.z), tilted.sd[:, None]
+        slopes = (projection.dot(self.force) - draws) / sd
+        for part in blocks(draws.shape[1], len(tilted.data.eta), cells=1 << 19):
+            slopes[:, part] -= sd * tilted.slope(draws[:, part])
+        steepest = tilted.sd**2 * (tilted.precision - 1 / projection.prior_variance)
+        return corrected_marginals(tilted, fitted_slopes(draws / sd, slopes, steepest))
+
+    @cached_property
+    def _units_and_mean(self) -> tuple[Marginals, FloatArray]:
+        """All means follow from that of the remainder's slope, so that effects add up."""
+        base = self.approximation
+        parts, pulls = zip(*map(self._corrected, self._unit_chunks), strict=True)
+        alpha, shift = base.conditional.solve(np.concatenate(pulls))
+        units = replace(Marginals.joined(parts), mean=base.mean + shift)
+        return units, base.conditional.lift_mean(base.alpha + alpha)
+
+    @cached_property
+    def of_units(self) -> Marginals:
+        return self._units_and_mean[0]
+
+    def replicates(self) -> Iterator[Posterior]:
+        # Columns cycle through the chains, so a stride picks whole chains.
+        for k in range(_REPLICATES):
+            z, force = (
+                draws[:, k::_REPLICATES].copy() for draws in (self.z, self.force)
+            )
+            yield replace(self, z=z, force=force)

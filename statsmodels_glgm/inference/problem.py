@@ -25,7 +25,7 @@ from ..covariance import Covariance
 from ..latent.base import Prior, Solver
 from ..latent.choice import choose_solver
 from ..latent.structure import Structure
-from ..likelihoods import DispersedLikelihood, Likelihood, Triple
+from ..likelihoods import Binomial, DispersedLikelihood, Likelihood, Triple
 
 #: Called with the name of the current stage after each piece of work.
 Tick = Callable[[str], None]
@@ -86,20 +86,34 @@ class UnitLikelihood:
     """The log-likelihood as a function of the units' latent effects ``f``."""
 
     problem: Problem
+    rows: PooledRows
     eta: FloatArray
     psi: float
 
+    def take(self, units: slice) -> UnitLikelihood:
+        """The same for a run of units, numbered from zero."""
+        rows = self.rows
+        at = slice(*np.searchsorted(rows.unit, [units.start, units.stop]))
+        some = {
+            key: getattr(rows, key)[at] for key in ("y", "weights", "basis", "offset")
+        }
+        return replace(
+            self,
+            rows=PooledRows(**some, unit=rows.unit[at] - units.start),
+            eta=self.eta[at],
+        )
+
     def arguments(self, f: FloatArray) -> tuple[FloatArray, FloatArray, float]:
-        rows = self.problem.rows
+        rows = self.rows
         return along_rows(rows.y, f), along_rows(self.eta, f) + rows.spread(f), self.psi
 
     def weighted(self, per_row: FloatArray) -> FloatArray:
-        return along_rows(self.problem.rows.weights, per_row) * per_row
+        return along_rows(self.rows.weights, per_row) * per_row
 
     def kernel(self, f: FloatArray) -> FloatArray:
         """Each unit's log-likelihood, less its share of the constant."""
         per_row = self.problem.likelihood.kernel(*self.arguments(f))
-        return self.problem.rows.total(self.weighted(per_row))
+        return self.rows.total(self.weighted(per_row))
 
     def row_slopes(self, f: FloatArray) -> FloatArray:
         return self.weighted(self.problem.likelihood.slope(*self.arguments(f)))
@@ -111,7 +125,7 @@ class UnitLikelihood:
     def slope_and_precision(self, f: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Each unit's first derivative, and minus its second."""
         first, second, _ = self.row_derivatives(f)
-        total = self.problem.rows.total
+        total = self.rows.total
         return total(first), np.maximum(-total(second), _SMALLEST_PRECISION)
 
     @cached_property
@@ -138,7 +152,13 @@ class Problem:
         self.is_free = np.isin(self.all_names, self.names)
         self.n_coef = spec.obs.exog.shape[1]
         self.size = self.n_coef + len(self.names)
-        self.rows, triangle = _pool(spec, self.structure.row_unit)
+        #: Which entries of ``x`` are the variances of latent effects.
+        self.is_variance = np.r_[
+            np.zeros(self.n_coef, dtype=bool),
+            np.isin(self.names, self.structure.variance_names),
+        ]
+        #: `pooled` gives the place in `rows` of each row of the data.
+        self.rows, self.pooled, triangle = _pool(spec, self.structure.row_unit)
         #: ``x = from_params @ params``, where params holds the user's coefficients.
         self.from_params = np.eye(self.size)
         self.from_params[: self.n_coef, : self.n_coef] = triangle
@@ -148,6 +168,19 @@ class Problem:
     def n_effect_params(self) -> int:
         """What the latent effects cost, in AIC's terms."""
         return len(set(self.structure.parameter_names) & set(self.names))
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether every outcome is all successes or all failures."""
+        is_binomial = isinstance(self.likelihood, Binomial)
+        return is_binomial and bool(np.isin(self.spec.obs.y, (0, 1)).all())
+
+    def in_standard_errors(self, move: FloatArray, covariance: FloatArray) -> float:
+        """The largest change in one of the user's parameters that has a variance."""
+        variances = np.einsum("ij,jk,ik->i", self.to_params, covariance, self.to_params)
+        known = variances > 0
+        changes = np.abs(self.to_params @ move)[known] / np.sqrt(variances[known])
+        return float(changes.max(initial=0.0))
 
     @cached_property
     def solver(self) -> Solver:
@@ -167,14 +200,18 @@ class Problem:
     def data(self, x: FloatArray) -> UnitLikelihood:
         eta = self.rows.offset + self.rows.basis @ x[: self.n_coef]
         name = self.likelihood.dispersion_name
-        return UnitLikelihood(self, eta, self.values(x)[name] if name else 1.0)
+        return UnitLikelihood(
+            self, self.rows, eta, self.values(x)[name] if name else 1.0
+        )
 
     def free(self, per_parameter: FloatArray) -> FloatArray:
         """Keep the entries, given for `all_names`, of the free parameters."""
         return per_parameter[self.is_free]
 
 
-def _pool(spec: Specification, row_unit: IntArray) -> tuple[PooledRows, FloatArray]:
+def _pool(
+    spec: Specification, row_unit: IntArray
+) -> tuple[PooledRows, IntArray, FloatArray]:
     """Pool the rows, and factorise their design as ``basis @ triangle``."""
     obs = spec.obs
     keys = [row_unit, obs.exog, obs.offset]
@@ -186,4 +223,4 @@ def _pool(spec: Specification, row_unit: IntArray) -> tuple[PooledRows, FloatArr
     basis, triangle = np.linalg.qr(obs.exog[first])
     scale = np.sign(triangle.diagonal()) * np.sqrt(len(first))
     rows = PooledRows(y, weights, basis * scale, obs.offset[first], row_unit[first])
-    return rows, triangle / scale[:, None]
+    return rows, pooled, triangle / scale[:, None]

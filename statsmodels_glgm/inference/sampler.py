@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray
+from ..arrays import BoolArray, FloatArray, blocks
 from .approximation import Approximation
 from .mixing import Mixing, effective_size, rhat_limit, split_rhat
 from .problem import Tick, silent
@@ -27,7 +27,7 @@ _MOST_STEPS = 64
 # The most numbers kept in one set of draws.
 _STORAGE = 40_000_000
 # About the most values of the linear predictor in a run that no tolerance demands.
-_BUDGET = 10_000_000
+_BUDGET = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -60,15 +60,16 @@ class Draws:
             float(np.average([self.acceptance, later.acceptance], weights=lengths)),
         )
 
-    def _watched(self) -> FloatArray:
-        return np.concatenate([self.z, self.remainder[None]])
+    def _watched(self) -> list[FloatArray]:
+        parts = blocks(len(self.z), self.remainder.size, cells=1 << 19)
+        return [self.remainder[None], *(self.z[part] for part in parts)]
 
     @cached_property
     def rhat(self) -> float:
-        return float(split_rhat(self._watched()).max())
+        return float(max(split_rhat(series).max() for series in self._watched()))
 
     def mixing(self) -> Mixing:
-        ess = float(effective_size(self._watched()).min())
+        ess = float(min(effective_size(series).min() for series in self._watched()))
         return Mixing(CHAINS, self.remainder.size, self.acceptance, ess, self.rhat)
 
 
@@ -83,7 +84,7 @@ class Sampler:
         temperature: float = 1.0,
     ) -> None:
         self.approximation, self.rng, self.tick = approximation, rng, tick
-        self._temperature, self._steps = temperature, 2
+        self._temperature, self.steps = temperature, 2
         self._slope = _cheap_slope(approximation)
         conditional = approximation.conditional
         self._z = rng.standard_normal((conditional.dimension, CHAINS))
@@ -99,12 +100,12 @@ class Sampler:
         """One transition: a quarter turn, which would make a Gaussian independent."""
         rng, z, force = self.rng, self._z, self._force
         # Varied step sizes avoid resonance and let a chain leave a steep tail.
-        step = np.pi / 2 / self._steps * rng.uniform(0.75, 1.25, CHAINS)
+        step = np.pi / 2 / self.steps * rng.uniform(0.75, 1.25, CHAINS)
         cos, sin, kick = np.cos(step), np.sin(step), step * self._temperature
         momentum = rng.standard_normal(z.shape)
         before = _energy(z, momentum) - self._temperature * self._remainder
         with np.errstate(over="ignore", invalid="ignore"):  # divergences are rejected
-            for k in range(self._steps):
+            for k in range(self.steps):
                 momentum += (kick if k else kick / 2) * force
                 z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
                 delta = self.approximation.conditional.root_dot(z)
@@ -126,14 +127,14 @@ class Sampler:
             accepted = np.mean([self._move() for _ in range(4)], axis=0)
             self._rescue(stuck=accepted == 0)
             settled += 1
-            if accepted.mean() < _TARGET_ACCEPTANCE and self._steps < _MOST_STEPS:
+            if accepted.mean() < _TARGET_ACCEPTANCE and self.steps < _MOST_STEPS:
                 self._add_steps()
                 settled = 0
             if settled == 2:
                 return
 
     def _add_steps(self) -> None:
-        self._steps = min(int(np.ceil(1.5 * self._steps)), _MOST_STEPS)
+        self.steps = min(int(np.ceil(1.5 * self.steps)), _MOST_STEPS)
 
     def _rescue(self, stuck: BoolArray) -> None:
         """Restart stuck chains from moving ones. Only warm-up may do this."""

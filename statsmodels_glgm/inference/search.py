@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..arrays import FloatArray
@@ -42,20 +40,14 @@ def find_maximum(
     # The curvature is taken where the climb ends; small surveys need that closer.
     tolerance = CONVERGED / 10 if search.is_small else CONVERGED
 
-    is_capped = False
-
     def worth(top: Expansion) -> float:
         # On 0/1 data, Laplace has a false maximum at an enormous variance.
-        return (
-            surface.cautious_value(top.x)
-            if is_capped or top.runaway.any()
-            else top.value
-        )
+        return surface.cautious_value(top.x) if top.runaway.any() else top.value
 
     def best_from(points: list[FloatArray]) -> tuple[Expansion, int]:
         ends = [climb(surface, point, tolerance, min(maxiter, 40)) for point in points]
         end, steps = max(ends, key=lambda found: worth(found[0]))
-        top, more = newton(surface, end.x, CONVERGED, min(maxiter - steps, 30))
+        top, more = newton(surface, end.x, CONVERGED, maxiter - steps)
         return top, steps + more
 
     # A surface may have profiled out the leading coefficients.
@@ -78,9 +70,9 @@ def find_maximum(
     others = ranked if search.is_small else ranked[:1]
     if others and worth((again := best_from(others))[0]) > worth(top) + 1e-6:
         found = again
-    if worth(found[0]) < found[0].value - 2:
-        # Every climb ended there. Keep to variances at which Laplace can be believed.
-        box, limit = surface.box, np.where(search.is_variance, 0.0, np.inf)[profiled:]
-        surface.box, is_capped = replace(box, upper=np.minimum(box.upper, limit)), True
-        found = best_from(list(surface.box.clip(scans[0])))
     return found
+
+
+def best_start(surface: SmoothSurface, search: Search) -> FloatArray:
+    """The highest point of the scan, whose variances are all moderate."""
+    return max(search.scans[0], key=lambda x: _height(surface, x))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from ..arrays import BoolArray, FloatArray
+from ..arrays import FloatArray
 from ..covariance import Matern, Spherical, unit_reach
 from ..errors import NumericalError, SeparationError
 from ..likelihoods import DispersedLikelihood, Gaussian
@@ -41,12 +41,11 @@ class Search:
     scans: list[FloatArray]
     climbs: int
     is_small: bool
-    #: Which entries of ``x`` are the variances of latent effects.
-    is_variance: BoolArray
 
 
 def _without_effects(problem: Problem, coef: FloatArray, psi: float) -> UnitLikelihood:
-    return UnitLikelihood(problem, problem.rows.offset + problem.rows.basis @ coef, psi)
+    rows = problem.rows
+    return UnitLikelihood(problem, rows, rows.offset + rows.basis @ coef, psi)
 
 
 def _plain_coefficients(problem: Problem, coef: FloatArray, psi: float) -> FloatArray:
@@ -168,7 +167,4 @@ def plan_search(problem: Problem) -> Search:
         shares.append(logs - 3.0 * is_noise + np.log(2) * (names == "sigma2"))
     coef = np.tile(plain.coef, (len(ranges), 1))
     scans = [box.clip(np.hstack([coef, share])) for share in shares]
-    is_variance = np.r_[
-        np.zeros(problem.n_coef, bool), np.isin(names, structure.variance_names)
-    ]
-    return Search(plain, box, scans, climbs, is_small, is_variance)
+    return Search(plain, box, scans, climbs, is_small)

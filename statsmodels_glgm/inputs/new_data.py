@@ -138,7 +138,8 @@ def _group_labels(
             raise ValueError(
                 f"Prediction needs the groups of the new rows ({preview(table.groups)}). "
                 "Give them as columns or as groups=, where a new label stands for a new "
-                "group; or groups=False to leave their effects out."
+                "group; or groups='average' for the mean over groups, or groups=False to "
+                "leave their effects out."
             )
         return {
             k: pd.DataFrame(frame[labels.columns]) for k, labels in table.groups.items()

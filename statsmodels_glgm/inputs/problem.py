@@ -51,15 +51,23 @@ def read_neighbors(approx: Any, neighbors: Any, points: Points) -> int | None:
             raise ValueError(
                 "neighbors is for approx='vecchia'. Leave one of them out."
             )
-    if points.coords is None:
-        if approx == "vecchia":
-            raise ValueError(
-                "approx='vecchia' approximates a field, so it needs coords."
-            )
-        return None
-    if approx == "auto" and len(distinct_rows(points.coords)[0]) > MOST_EXACT_SITES:
-        approx = "vecchia"
-    return neighbors or DEFAULT_NEIGHBORS if approx == "vecchia" else None
+    if points.coords is None and approx == "vecchia":
+        raise ValueError("approx='vecchia' approximates a field, so it needs coords.")
+    sites = 0 if points.coords is None else len(distinct_rows(points.coords)[0])
+    if approx == "vecchia" or (approx == "auto" and sites > MOST_EXACT_SITES):
+        return neighbors or DEFAULT_NEIGHBORS
+    if neighbors is not None:
+        reason = (
+            f"approx='auto' keeps the exact covariance up to {MOST_EXACT_SITES:,} "
+            f"locations, and there are {sites:,}. Add approx='vecchia' to use it, or"
+            if sites
+            else "the model has no field. Give coords, or"
+        )
+        warn(
+            f"neighbors={neighbors} has no effect: {reason} leave it out.",
+            SpecificationWarning,
+        )
+    return None
 
 
 def checked_problem(spec: Specification) -> Problem:

@@ -14,6 +14,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..arrays import FloatArray, Points
+from .structure import Structure
 
 
 class Solver(ABC):
@@ -27,6 +28,9 @@ class Solver(ABC):
 class Prior(ABC):
     """``N(0, K)``. Derivatives are in the logs of the structure's parameters."""
 
+    structure: Structure
+    values: dict[str, float]
+
     @abstractmethod
     def condition(self, w: FloatArray) -> Conditional:
         """Factorise the prior times a Gaussian term with positive precisions."""
@@ -34,6 +38,10 @@ class Prior(ABC):
     @abstractmethod
     def derivative_dot(self, alpha: FloatArray) -> FloatArray:
         """``dK @ alpha``, with a column per parameter."""
+
+    @abstractmethod
+    def derivative_forms(self, alpha: FloatArray) -> FloatArray:
+        """``a' dK a`` for each column ``a``, with a row per parameter."""
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, size: int) -> FloatArray:
@@ -94,6 +102,9 @@ class Conditional(ABC):
 class Projection(ABC):
     """Effects ``t = M alpha + T z + e``, where ``e`` is independent of ``f``."""
 
+    #: Of the effects at any one of the points, without the data.
+    prior_variance: float
+
     @abstractmethod
     def mean(self, lifted: FloatArray) -> FloatArray:
         """``M alpha``, from `Conditional.lift_mean`."""
@@ -120,6 +131,10 @@ class UnitProjection(Projection):
 
     def __init__(self, conditional: Conditional, rows: slice) -> None:
         self._conditional, self._rows = conditional, rows
+        prior = conditional.prior
+        self.prior_variance = sum(
+            prior.values[k] for k in prior.structure.variance_names
+        )
 
     def variance(self) -> FloatArray:
         return self._conditional.variance[self._rows]

@@ -39,16 +39,6 @@ def prior_covariance(
     return covariance
 
 
-def prior_variance(
-    structure: Structure, values: dict[str, float], points: Points
-) -> float:
-    """The variance of the effects at any one of these points."""
-    names = [f.parameter_name for f in structure.factors if f.name in points.levels]
-    if points.coords is not None:
-        names.append("sigma2")
-    return sum(values[name] for name in names)
-
-
 class DenseSolver(Solver):
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
@@ -96,9 +86,17 @@ class DensePrior(Prior):
     def derivative_dot(self, alpha: FloatArray) -> FloatArray:
         return np.column_stack([linalg.matmul(d, alpha) for d in self.derivatives])
 
-    def sample(self, rng: np.random.Generator, size: int) -> FloatArray:
+    def derivative_forms(self, alpha: FloatArray) -> FloatArray:
+        products = (linalg.matmul(d, alpha) for d in self.derivatives)
+        return np.array([np.einsum("ij,ij->j", alpha, moved) for moved in products])
+
+    @cached_property
+    def _sampler(self) -> Callable[[np.random.Generator, int], FloatArray]:
         tolerance = 1e-12 * self.covariance[0, 0]
-        return linalg.gaussian_sampler(self.covariance.copy(), tolerance)(rng, size)
+        return linalg.gaussian_sampler(self.covariance.copy(), tolerance)
+
+    def sample(self, rng: np.random.Generator, size: int) -> FloatArray:
+        return self._sampler(rng, size)
 
 
 class DenseConditional(Conditional):
@@ -188,10 +186,10 @@ class _DenseUnits(UnitProjection):
 class DenseProjection(Projection):
     def __init__(self, conditional: DenseConditional, points: Points) -> None:
         self._conditional, self._points = conditional, points
-        self._model = conditional.prior.structure, conditional.prior.values
-        units = conditional.prior.structure.units
-        self._cross = prior_covariance(*self._model, units, points)
-        self._prior_variance = prior_variance(*self._model, points)
+        structure, values = conditional.prior.structure, conditional.prior.values
+        self._model = structure, values
+        self._cross = prior_covariance(structure, values, structure.units, points)
+        self.prior_variance = structure.prior_variance(values, points)
 
     def mean(self, lifted: FloatArray) -> FloatArray:
         return linalg.matmul(self._cross.T, lifted)
@@ -208,7 +206,7 @@ class DenseProjection(Projection):
 
     def variance(self) -> FloatArray:
         removed = np.einsum("ij,ij->j", self._explained, self._explained)
-        return np.maximum(self._prior_variance - removed, 0.0)
+        return np.maximum(self.prior_variance - removed, 0.0)
 
     def dot(self, lifted: FloatArray) -> FloatArray:
         return linalg.matmul(self._loadings.T, lifted)
@@ -224,7 +222,7 @@ class DenseProjection(Projection):
         known = np.vstack([self._explained, self._loadings])
         for rows in blocks(points.size, points.size, cells=1 << 22):
             covariance[rows] -= linalg.matmul(known[:, rows].T, known)
-        return linalg.gaussian_sampler(covariance, 1e-8 * self._prior_variance)
+        return linalg.gaussian_sampler(covariance, 1e-8 * self.prior_variance)
 
     def noise(self, rng: np.random.Generator, size: int) -> FloatArray:
         return self._noise_sampler(rng, size)

@@ -109,7 +109,8 @@ class SparseSolver(Solver):
 class SparsePrior(Prior):
     def __init__(self, solver: SparseSolver, values: dict[str, float]) -> None:
         self.solver, self.values, self.field = solver, values, None
-        structure, pattern = solver.structure, solver.pattern
+        self.structure = structure = solver.structure
+        pattern = solver.pattern
         self.variances = [values[factor.parameter_name] for factor in structure.factors]
         self.precision, self.logdet = np.zeros(pattern.n_entries), 0.0
         if structure.field and solver.ordering:
@@ -161,6 +162,20 @@ class SparsePrior(Prior):
         for j, nodes in enumerate(solver.level_nodes):
             moves[nodes, first + j] = self.variances[j] * pull[nodes]
         return solver.incidence @ moves
+
+    def derivative_forms(self, alpha: FloatArray) -> FloatArray:
+        solver, pull, forms = self.solver, self.solver.gatherer @ alpha, []
+        if field := self.field:
+            half = field.solve(pull[solver.site_nodes], transpose=True)
+            whole, columns = field.solve(half), [half]
+            for rows in self.shape_derivatives:
+                columns.append(
+                    -2 * (field.ordering.matrix(rows.head, rows.tail) @ whole)
+                )
+            forms = [self.values["sigma2"] * np.sum(half * c, axis=0) for c in columns]
+        for nodes, variance in zip(solver.level_nodes, self.variances, strict=True):
+            forms.append(variance * np.sum(pull[nodes] ** 2, axis=0))
+        return np.array(forms)
 
     def sample(self, rng: np.random.Generator, size: int) -> FloatArray:
         solver, u = self.solver, rng.standard_normal((self.solver.pattern.size, size))
@@ -249,6 +264,7 @@ class SparseProjection(Projection):
     def __init__(self, conditional: SparseConditional, points: Points) -> None:
         self._conditional, self._points = conditional, points
         prior, solver = conditional.prior, conditional.solver
+        self.prior_variance = solver.structure.prior_variance(prior.values, points)
         self._weights = sparse.csr_array((points.size, solver.pattern.size))
         self._noise_variance = np.zeros(points.size)
         #: For each factor: its variance, and the rows and codes of its unseen levels.

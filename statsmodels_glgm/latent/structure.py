@@ -46,6 +46,13 @@ class Field:
     def tree(self) -> KDTree:
         return KDTree(self.sites)
 
+    def site_of(self, coords: FloatArray) -> IntArray:
+        """The site at each location, or -1."""
+        # The margin lets a location survive a round trip through a file or a CRS.
+        margin = 1e-11 * np.abs(self.sites).max()
+        distance, nearest = self.tree.query(coords, distance_upper_bound=margin)
+        return np.where(np.isfinite(distance), nearest, -1)
+
     @cached_property
     def diameter(self) -> float:
         return region_width(self.sites)
@@ -120,18 +127,59 @@ class Structure:
             {factor.name: factor.codes[factor.index] for factor in self.factors},
         )
 
+    @property
+    def is_independent(self) -> bool:
+        """Whether no two units share an effect."""
+        return not self.field and all(
+            len(f.codes) == self.n_units for f in self.factors
+        )
+
+    def prior_variance(self, values: dict[str, float], points: Points) -> float:
+        """The variance of the effects at any one of these points."""
+        names = [f.parameter_name for f in self.factors if f.name in points.levels]
+        if points.coords is not None:
+            names.append("sigma2")
+        return sum(values[name] for name in names)
+
+    @cached_property
+    def _unit_tree(self) -> KDTree:
+        site = [self.field.index] if self.field else []
+        return KDTree(np.column_stack([*site, *self.units.levels.values()]))
+
+    def unit_of(self, points: Points) -> IntArray:
+        """The unit whose effects each point has, all of them; or else -1."""
+        has_field = points.coords is not None
+        if (
+            has_field != bool(self.field)
+            or points.levels.keys() != self.units.levels.keys()
+        ):
+            return np.full(points.size, -1)
+        keys = [points.levels[factor.name] for factor in self.factors]
+        if self.field and points.coords is not None:
+            keys.insert(0, self.field.site_of(points.coords))
+        gap, unit = self._unit_tree.query(
+            np.column_stack(keys), distance_upper_bound=0.5
+        )
+        return np.where(gap == 0, unit, -1)
+
     def with_nugget(self, points: Points) -> Points:
         """Add any nugget: a data location's own, and a fresh one at each new place."""
         has_nugget = any(factor.name == NUGGET for factor in self.factors)
         if not (has_nugget and self.field and points.coords is not None):
             return points
-        distance, nearest = self.field.tree.query(points.coords)
+        site = self.field.site_of(points.coords)
         fresh = len(self.field.sites) + distinct_rows(points.coords)[1]
-        # The margin lets a location survive a round trip through a file or a CRS.
-        codes = np.where(
-            distance <= 1e-11 * np.abs(self.field.sites).max(), nearest, fresh
-        )
+        codes = np.where(site >= 0, site, fresh)
         return Points(points.size, points.coords, {**points.levels, NUGGET: codes})
+
+    def with_new_levels(self, points: Points, variances: tuple[str, ...]) -> Points:
+        """Give each point an unseen level of any of those factors that it lacks."""
+        fresh = {
+            factor.name: factor.codes.max() + 1 + np.arange(points.size)
+            for factor in self.factors
+            if factor.parameter_name in variances
+        }
+        return Points(points.size, points.coords, {**fresh, **points.levels})
 
     def components(self) -> dict[str, Points]:
         """Return the points at which each effect alone takes its distinct values."""

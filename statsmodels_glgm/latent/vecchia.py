@@ -18,7 +18,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from ..arrays import FloatArray, blocks, distinct_rows
+from ..arrays import FloatArray, IntArray, blocks, distinct_rows
 from ..covariance import Covariance, smoothness_derivative
 from ..errors import NumericalError
 from . import linalg
@@ -26,6 +26,11 @@ from .neighbours import earlier_neighbours, maximin_order
 
 # Added to each correlation with itself, so that smooth kernels have a precision.
 _JITTER = 1e-8
+# Kriging a smooth field across a gap takes huge weights, which would magnify the
+# approximation's small errors at the sites. So the sites count as noisy, by this share
+# of the variance that the nearest one leaves unexplained.
+_DISTRUST = 1e-3
+_COARSE_SHELLS = 3
 
 
 def _pair_distances(points: FloatArray) -> FloatArray:
@@ -77,8 +82,32 @@ class Ordering:
         return blocks(len(self.sets), self.head**2, cells=1 << 16)
 
     @cached_property
-    def tree(self) -> KDTree:
-        return KDTree(self.sites)
+    def _shells(self) -> list[tuple[int, KDTree, int]]:
+        """Runs of the order, coarse to fine: the start, a tree, and how many to take."""
+        n, few = len(self.sites), (self.m + 1) // 2
+        if n <= 8 * self.m:
+            return [(0, KDTree(self.sites), min(self.m + _COARSE_SHELLS * few, n))]
+        ends = np.geomspace(2 * self.m, n / 4, _COARSE_SHELLS).round().astype(int)
+        counts = [few] * _COARSE_SHELLS + [self.m]
+        return [
+            (start, KDTree(self.sites[start:stop]), min(count, stop - start))
+            for start, stop, count in zip([0, *ends], [*ends, n], counts, strict=True)
+            if stop > start
+        ]
+
+    def around(self, coords: FloatArray) -> tuple[FloatArray, IntArray]:
+        """The sites that a new point is kriged from, and the distance to the nearest.
+
+        The nearest sites to a point in a gap all lie on one side of it. Those of the
+        coarser shells reach all round. The very nearest comes first.
+        """
+        found = [
+            (*tree.query(coords, k=list(range(1, count + 1))), start)
+            for start, tree, count in self._shells
+        ]
+        gaps = np.hstack([distances for distances, _, _ in found])
+        sites = np.hstack([start + nearest for _, nearest, start in found])
+        return gaps.min(axis=1), np.take_along_axis(sites, gaps.argsort(axis=1), axis=1)
 
     def matrix(self, head: FloatArray, tail: FloatArray) -> sparse.csr_array:
         """The lower triangular matrix with these values in the pattern of ``R``."""
@@ -174,25 +203,27 @@ class VecchiaField:
             whitened = linalg.matmul(self._cross(coords), self.rows.head.T)
             variance = np.maximum(1 - np.einsum("ij,ij->i", whitened, whitened), 0.0)
             return linalg.matmul(whitened, self.rows.head), variance
-        # A prediction is cheap beside a fit, so it can afford twice the neighbours.
-        k = min(2 * ordering.m, len(ordering.sites))
-        gaps, nearest = ordering.tree.query(coords, k=k)
+        gap, nearest = ordering.around(coords)
+        k, noise = nearest.shape[1], self._site_noise(gap)
         weights, variance = np.zeros(nearest.shape), np.zeros(len(coords))
         weights[:, 0] = 1.0  # which is all there is to a point at a site
-        elsewhere = np.flatnonzero(gaps[:, 0] > 0)
+        elsewhere = np.flatnonzero(gap > 0)
         for part in blocks(len(elsewhere), k**2, cells=1 << 16):
             rows = elsewhere[part]
             sets = np.concatenate(
                 [ordering.sites[nearest[rows]], coords[rows, None]], axis=1
             )
-            weights[rows], variance[rows] = _regress(
-                self._matrices(_pair_distances(sets))
-            )
+            matrices = self._matrices(_pair_distances(sets))
+            matrices[:, np.arange(k), np.arange(k)] += noise[rows, None]
+            weights[rows], variance[rows] = _regress(matrices)
         shape = len(coords), len(ordering.sites)
         pointers = np.arange(0, nearest.size + 1, k)
         matrix = sparse.csr_array((weights.ravel(), nearest.ravel(), pointers), shape)
         matrix.eliminate_zeros()
         return matrix, variance
+
+    def _site_noise(self, gap: FloatArray) -> FloatArray:
+        return _DISTRUST * (1 - self.kernel.correlation(gap / self.phi) ** 2)
 
     def _cross(self, coords: FloatArray) -> FloatArray:
         return self.kernel.correlation(cdist(coords, self.ordering.sites) / self.phi)
@@ -212,10 +243,14 @@ class VecchiaField:
             VecchiaField(ordering, self.kernel, self.phi),
             np.argsort(ordering.order)[rank],
         )
-        weights = weights[:, used]
+        weights, noise = weights[:, used], np.zeros((len(coords), 1))
+        if not self.ordering.is_exact:
+            squares = (weights**2).sum(axis=1)
+            noise[:, 0] = self._site_noise(self.ordering.around(coords)[0]) * squares
 
         def sample(rng: np.random.Generator, size: int) -> FloatArray:
             field = joint.solve(rng.standard_normal((len(first), size)))[place]
-            return field[len(used) :] - weights @ field[: len(used)]
+            errors = field[len(used) :] - weights @ field[: len(used)]
+            return errors + np.sqrt(noise) * rng.standard_normal(errors.shape)
 
         return sample

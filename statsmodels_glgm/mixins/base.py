@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
@@ -11,7 +12,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..arrays import FloatArray
 from ..diagnostics.influence import Influence
-from ..fits.base import DiagnosableFit, Fit
+from ..diagnostics.residuals import QuantileResiduals
+from ..fits.base import DiagnosableFit, Doubt, Fit
 from ..inputs.labels import Labels
 from ..inputs.options import seed_of
 from ..notices import warn
@@ -43,6 +45,10 @@ class DiagnosableResults(FittedResults):
     def _influence(self) -> Influence:
         return Influence(self._fit)
 
+    @property
+    def _quantile_residuals(self) -> QuantileResiduals:
+        return self._influence.quantile_residuals
+
 
 def require_same_rows(first: FittedResults, second: FittedResults, what: str) -> None:
     a, b = first._fit.obs, second._fit.obs
@@ -61,13 +67,15 @@ def require_same_rows(first: FittedResults, second: FittedResults, what: str) ->
 
 
 def checked(fit: AnyFit, description: str) -> AnyFit:
-    if not fit.converged:
-        warn(
-            f"The refit of {description} did not converge, so what is computed from "
-            "it is doubtful. Fit that model yourself to see why.",
-            ConvergenceWarning,
-        )
+    if fit.doubt:
+        warn(fit.doubt.of(f"The refit of {description}"), ConvergenceWarning)
     return fit
+
+
+def warn_of_doubts(doubts: Sequence[Doubt | None], things: str) -> None:
+    """Announce what was wrong with any of a batch of refits, such as "folds"."""
+    for doubt, count in Counter(filter(None, doubts)).items():
+        warn(doubt.of(f"{count} of the {len(doubts)} {things}"), ConvergenceWarning)
 
 
 def reduced_fits(

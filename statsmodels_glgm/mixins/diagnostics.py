@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..diagnostics import goodness, residuals
@@ -18,7 +17,7 @@ from ..inputs.columns import name_rows
 from ..inputs.covariates import Covariate, find_covariate
 from ..notices import warn
 from ..report.noted import with_notes
-from .base import DiagnosableResults
+from .base import DiagnosableResults, warn_of_doubts
 
 
 class DiagnosticsMixin(DiagnosableResults):
@@ -35,7 +34,7 @@ class DiagnosticsMixin(DiagnosableResults):
             Find deletion residuals by refitting without each row, with any variance
             parameters held, and not by one step from the fit.
         rng : int or Generator, optional
-            For the quantile residuals; by default the call is repeatable.
+            For the quantile residuals of counts; by default the call is repeatable.
         n_jobs : int, optional
             Workers for the refits of ``exact=True``.
 
@@ -51,7 +50,8 @@ class DiagnosticsMixin(DiagnosableResults):
             ``resid_deletion``
                 The response less its prediction from the other rows.
             ``resid_quantile``
-                Standard normal under the model, even for 0/1 data.
+                Standard normal under the model, even for 0/1 data. With latent effects
+                it is from the row's distribution given the other rows.
             ``leverage``, ``leverage_ratio``, ``high_leverage``
                 h, h / (1 - h), and whether h is above twice its mean.
             ``cooks_d``, ``influential``
@@ -62,7 +62,8 @@ class DiagnosticsMixin(DiagnosableResults):
         leverage, cooks = influence.leverage, influence.cooks_distance
         deletion = influence.deletion_residuals
         if options.flag(exact, "exact"):
-            deletion = exact_deletion_residuals(fit, n_jobs)
+            deletion, doubts = exact_deletion_residuals(fit, n_jobs)
+            warn_of_doubts(doubts, "refits without a row")
         if np.isnan(deletion).any():
             warn(
                 f"The model cannot be fitted without "
@@ -82,8 +83,8 @@ class DiagnosticsMixin(DiagnosableResults):
                 "std_pearson": influence.standardised(pearson),
                 "std_deviance": influence.standardised(deviance),
                 "resid_deletion": deletion,
-                "resid_quantile": residuals.quantile(
-                    fit, self._generator(rng, Stream.RESIDUALS)
+                "resid_quantile": self._quantile_residuals.randomised(
+                    self._generator(rng, Stream.RESIDUALS)
                 ),
                 "leverage": leverage,
                 "leverage_ratio": ratio,
@@ -101,8 +102,10 @@ class DiagnosticsMixin(DiagnosableResults):
         -------
         DataFrame
             Rows ``deviance`` and ``pearson``; columns ``statistic``, ``df``,
-            ``pvalue`` and ``dispersion``. Where the chi-squared test does not apply,
-            ``pvalue`` is NaN. The reason is printed with the table, and kept in its
+            ``pvalue`` and ``dispersion``. Where counts are too small for chi-squared,
+            the p-value is from the statistic's own cumulants. With 0/1 data, an
+            estimated dispersion or latent effects no such test holds, and ``pvalue``
+            is NaN. The reason is printed with the table, and kept in its
             ``attrs["notes"]``.
         """
         fit, df = self._fit, self._influence.df_resid
@@ -123,18 +126,16 @@ class DiagnosticsMixin(DiagnosableResults):
                 "No chi-squared test is made: the dispersion was estimated from these "
                 "same residuals. Use plot_diagnostics()."
             )
-        else:
-            pvalue = stats.chi2.sf(statistic / fit.scale, df)
-            if (sparse := goodness.sparse_share(fit)) > 0.2:
-                notes.append(
-                    f"{sparse:.0%} of the rows expect fewer than 5 of some outcome, so "
-                    "the p-values are rough."
-                )
-        if isinstance(fit, LatentFit):
+        elif isinstance(fit, LatentFit):
             notes.append(
-                "df is the number of rows less the trace of the hat matrix. The latent "
-                "effects absorb much lack of fit, so any p-value errs on the high side."
+                "No chi-squared test is made: the latent effects absorb lack of fit, so "
+                "it would hardly ever reject. Test for overdispersion by smg.compare, "
+                "against a nugget, an effect per row or the negative binomial."
             )
+        else:
+            pvalue, notes = goodness.pvalues(self._influence)
+        if isinstance(fit, LatentFit):
+            notes.append("df is the number of rows less the trace of the hat matrix.")
         table = pd.DataFrame(
             {
                 "statistic": statistic,
@@ -148,7 +149,10 @@ class DiagnosticsMixin(DiagnosableResults):
 
     def _covariate(self, against: Any) -> Covariate:
         if against is None:
-            return Covariate("fitted", self._fit.mu)
+            is_latent = isinstance(self._fit, LatentFit)
+            return Covariate(
+                "fitted" + " without the row" * is_latent, self._fit.expected
+            )
         return find_covariate(against, self._labels, self._fit.obs.exog)
 
     def _bins(self, covariate: Covariate, bins: int | None) -> goodness.Bins:
@@ -178,8 +182,10 @@ class DiagnosticsMixin(DiagnosableResults):
 
         Notes
         -----
-        Posterior means lean toward their own rows. With latent effects, group by a
-        covariate: against the fitted mean even a true model shows a rising trend.
+        Posterior means lean toward their own rows. So with latent effects, ``fitted``
+        is each row's prediction from the other rows, and ``std_err`` allows for the
+        correlation of the residuals from it. It allows for the estimated coefficients
+        in every model.
         """
         covariate = self._covariate(against)
         found = self._bins(covariate, bins)

@@ -26,13 +26,15 @@ from ..inputs.labels import droppable
 from ..outputs.profile import Profile, warn_if_doubtful
 from ..parallel import run_all
 from ..r2.zhang import Explained
-from .base import DiagnosableResults, reduced_fits
+from .base import DiagnosableResults, checked, reduced_fits
+from .r2 import stated
 
 _RATIOS = {"logit": "odds ratio", "log": "rate ratio", "cloglog": "hazard ratio"}
 
 
-def _interval(root: SignedRoot, z: float) -> tuple[float, float, bool]:
-    return root.limit(-z), root.limit(z), root.doubtful
+def _interval(root: SignedRoot, z: float) -> tuple[tuple[float, float], SignedRoot]:
+    """The root comes back too, with what a worker has learnt."""
+    return (root.limit(-z), root.limit(z)), root
 
 
 class InferenceMixin(DiagnosableResults):
@@ -63,6 +65,8 @@ class InferenceMixin(DiagnosableResults):
         """
         kind = options.choice(kind, "kind", ("sequential", "drop"))
         fit, terms = self._fit.by_criterion(reml=False), self._labels.terms
+        if fit is not self._fit:
+            checked(fit, "the model by ML")
         exog, columns = fit.obs.exog, list(terms.values())
         if kind == "drop":
             names = droppable(list(terms))
@@ -169,11 +173,9 @@ class InferenceMixin(DiagnosableResults):
         work = partial(_interval, z=stats.norm.isf(options.probability(alpha) / 2))
         roots = [signed_root(self._fit, position) for position in range(count)]
         found = run_all(work, roots, n_jobs, "profiling")
-        for name, (_, _, doubtful) in zip(
-            self.model.data.param_names, found, strict=False
-        ):
-            warn_if_doubtful(name, doubtful)
-        return np.array(found)[:, :2]
+        for name, (_, root) in zip(self.model.data.param_names, found, strict=False):
+            warn_if_doubtful(name, root)
+        return np.array([limits for limits, _ in found])
 
     def exp_params(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
         """Return the exponentials of the coefficients, with intervals.
@@ -254,7 +256,9 @@ class InferenceMixin(DiagnosableResults):
         rows, ranked_by = {}, "aic" if has_effects else "deviance"
         for refit in run_all(fit.with_family, candidates, n_jobs, "refitting"):
             row: dict[str, Any] = {ranked_by: np.nan}
+            name = link_name(refit.family.link)
             if refit.converged:
+                checked(refit, f"the {name} link")
                 row = {
                     "deviance": refit.obs.frequency
                     @ residuals.deviance(refit, refit.mu) ** 2
@@ -262,10 +266,9 @@ class InferenceMixin(DiagnosableResults):
                 if likelihood := refit.likelihood:
                     row["llf"] = likelihood.value
                     row["aic"] = 2 * (likelihood.n_params - likelihood.value)
-                row["glgm_r2" if has_effects else "zhang_r2"] = Explained(
-                    refit, fit.null()
-                ).value
-            rows[link_name(refit.family.link)] = {**row, "converged": refit.converged}
+                share = Explained(refit, fit.null())
+                row["glgm_r2" if has_effects else "zhang_r2"] = stated(share, "glgm_r2")
+            rows[name] = {**row, "converged": refit.converged}
         table = pd.DataFrame.from_dict(rows, orient="index")
         return table.sort_values(ranked_by)
 

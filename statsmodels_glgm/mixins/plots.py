@@ -32,16 +32,18 @@ _RESIDUALS = {
 class PlotsMixin(DiagnosticsMixin):
     """Plots for checking a model."""
 
-    def _residual(self, kind: str | None) -> tuple[FloatArray, str]:
+    def _residual(self, kind: str | None) -> tuple[FloatArray, FloatArray, str]:
+        """The residuals, the same without any random jitter, and their name."""
         if kind is None:
             misleading = isinstance(self._fit, LatentFit) or self._fit.is_binary
             kind = "resid_quantile" if misleading else "std_deviance"
         kind = f"resid_{kind}" if f"resid_{kind}" in _RESIDUALS else kind
         kind = options.choice(kind, "kind", _RESIDUALS)
-        values = self.diagnostics()[kind].to_numpy()
-        return np.where(self._fit.obs.total_weights > 0, values, np.nan), _RESIDUALS[
-            kind
-        ]
+        values = steady = self.diagnostics()[kind].to_numpy()
+        if kind == "resid_quantile":
+            steady = self._quantile_residuals.middle
+        shown = np.where(self._fit.obs.total_weights > 0, 1.0, np.nan)
+        return shown * values, shown * steady, _RESIDUALS[kind]
 
     def plot_diagnostics(self, ax: Any = None) -> Any:
         """Plot residuals against the fit, a normal Q-Q, leverage and Cook's distance.
@@ -60,16 +62,15 @@ class PlotsMixin(DiagnosticsMixin):
         """
         fit, influence, names = self._fit, self._influence, self._labels.rows
         panels = axes(ax, 2, 2, panel=(5, 3.7))
-        residual, kind = self._residual(None)
-        mu, title = fit.mu, "Residuals against the fit"
-        if isinstance(fit, LatentFit):
-            mu = fit.inverse_link(influence.model.eta - influence.eta_change)
-            title += " without the row"
-        position, scale = draw.stabilised(fit.family, mu)
-        draw.residual_scatter(panels[0], position, residual, names, smooth=True)
+        residual, steady, kind = self._residual(None)
+        title = "Residuals against the fit" + " without the row" * isinstance(
+            fit, LatentFit
+        )
+        position, scale = draw.stabilised(fit.family, fit.expected)
+        draw.residual_scatter(panels[0], position, residual, steady, names, smooth=True)
         label(panels[0], scale, kind, title)
         known = np.isfinite(residual)
-        draw.normal_quantiles(panels[1], residual[known], names[known])
+        draw.normal_quantiles(panels[1], residual[known], steady[known], names[known])
         label(panels[1], "normal quantile", kind, "Normal Q-Q")
         draw.by_row(
             panels[2], influence.single_leverage, influence.leverage_limit, names
@@ -102,14 +103,16 @@ class PlotsMixin(DiagnosticsMixin):
         -------
         Figure
         """
-        residual, name = self._residual(kind)
+        residual, steady, name = self._residual(kind)
         covariate = Covariate("row position", np.arange(len(residual), dtype=float))
         if against is not None:
             covariate = self._covariate(against)
         (ax,) = axes(ax)
         smooth = against is not None and covariate.categories is None
         name_categories(ax, covariate.categories)
-        draw.residual_scatter(ax, covariate.values, residual, self._labels.rows, smooth)
+        draw.residual_scatter(
+            ax, covariate.values, residual, steady, self._labels.rows, smooth
+        )
         label(ax, covariate.name, name)
         return ax.figure
 
@@ -152,7 +155,7 @@ class PlotsMixin(DiagnosticsMixin):
         fit, logit = self._fit, families.links.Logit()
         if not isinstance(fit.family, families.Binomial):
             raise ValueError("Empirical logits need a binomial model. Use plot_fit.")
-        covariate = Covariate("fitted logit", logit(fit.mu))
+        covariate = Covariate("fitted logit", logit(fit.expected))
         if against is not None:
             covariate = self._covariate(against)
         x, y, trials = covariate.values, fit.obs.y, fit.obs.total_weights
@@ -248,7 +251,8 @@ class PlotsMixin(DiagnosticsMixin):
         -------
         Figure
         """
-        return self._map(*self._residual(kind), True, coords, ax)
+        _, steady, name = self._residual(kind)
+        return self._map(steady, name, True, coords, ax)
 
     def plot_observed_map(self, coords: Any = None, ax: Any = None) -> Any:
         """Map the observed values, sized by quintile: Figure 1 of Giorgi (2018).

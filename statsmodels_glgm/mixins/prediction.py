@@ -13,9 +13,14 @@ from ..fits.latent import LatentFit
 from ..inputs import options
 from ..inputs.columns import require
 from ..inputs.new_data import NewData, read_new_data, warn_if_far
+from ..latent.structure import NUGGET
 from ..outputs.prediction import GLGMPrediction
-from ..prediction.predictor import Targets
+from ..prediction.predictor import Predictor, Targets
 from .base import DiagnosableResults
+
+
+def _is_average(choice: Any) -> bool:
+    return isinstance(choice, str) and choice.lower() == "average"
 
 
 class PredictionMixin(DiagnosableResults):
@@ -25,11 +30,26 @@ class PredictionMixin(DiagnosableResults):
     model: Any
 
     def _new_data(
-        self, exog: Any, which: str, include_nugget: bool, **arguments: Any
-    ) -> NewData:
+        self, exog: Any, which: str, include_nugget: Any, **arguments: Any
+    ) -> tuple[NewData, tuple[str, ...]]:
+        """The rows, and the variances of the effects that their mean is averaged over."""
         fit, table = self._fit, self.model._table
         structure = fit.problem.structure
         options.flag(arguments["field"], "field")
+        if not (include_nugget is None or _is_average(include_nugget)):
+            options.flag(include_nugget, "include_nugget", "It may also be 'average'.")
+        # A column of that name keeps its meaning.
+        over_groups = _is_average(arguments["groups"]) and "average" not in getattr(
+            table.frame if exog is None else exog, "columns", ()
+        )
+        averaged = tuple(
+            factor.parameter_name
+            for factor in structure.factors
+            if which == "mean"
+            and (_is_average(include_nugget) if factor.name == NUGGET else over_groups)
+        )
+        if over_groups:
+            arguments["groups"] = False
         if which == "field":
             if not (structure.field and arguments["field"]):
                 raise ValueError(
@@ -46,11 +66,11 @@ class PredictionMixin(DiagnosableResults):
         )
         if structure.field and points.coords is not None:
             warn_if_far(structure.field, points.coords, table.coordinates.metric)
-        if options.flag(include_nugget, "include_nugget"):
+        if include_nugget and not _is_average(include_nugget):
             points = structure.with_nugget(points)
         if which == "field":
             design, offset = np.zeros_like(design), np.zeros_like(offset)
-        return replace(data, targets=Targets(design, offset, points))
+        return replace(data, targets=Targets(design, offset, points)), averaged
 
     def predict(
         self,
@@ -63,7 +83,7 @@ class PredictionMixin(DiagnosableResults):
         coords: Any = None,
         groups: Any = None,
         field: bool = True,
-        include_nugget: bool = False,
+        include_nugget: bool | str | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Any:
@@ -84,13 +104,16 @@ class PredictionMixin(DiagnosableResults):
             The mean of the response, the linear predictor, or the field alone.
         coords : array_like or list of str, optional
             The new locations, if `exog` does not hold them.
-        groups : array_like, dict or False, optional
+        groups : array_like, dict, False or "average", optional
             The new rows' labels, if `exog` does not hold them. An unseen label gets an
-            effect from the prior. False leaves the group effects out.
+            effect from the prior. False sets the group effects to zero, and "average"
+            takes the mean over them, which is what a population of groups has.
         field : bool, default True
             If False, set every latent effect to zero: the covariates alone.
-        include_nugget : bool, default False
-            Count the nugget: a data location's own, or else a new one.
+        include_nugget : bool or "average", optional
+            False, the default, sets the nugget to zero. True counts a data location's
+            own, or else a new one. "average" takes the mean over it, which is what the
+            population of a cell or a region has.
         n_jobs : int, optional
             Workers, for a large grid.
         progress : bool, optional
@@ -102,7 +125,7 @@ class PredictionMixin(DiagnosableResults):
             NaN in the rows that have a missing input.
         """
         which = options.choice(which, "which", ("mean", "linear", "field"))
-        data = self._new_data(
+        data, averaged = self._new_data(
             exog,
             which,
             include_nugget,
@@ -113,8 +136,9 @@ class PredictionMixin(DiagnosableResults):
             groups=groups,
             field=field,
         )
+        predictor = Predictor(self._fit, False, averaged)
         mean = GLGMPrediction(
-            self, data, which, False, None, n_jobs, progress
+            self, data, which, predictor, None, n_jobs, progress
         ).predicted_mean
         return pd.Series(mean, data.index) if data.labelled else mean
 
@@ -132,7 +156,7 @@ class PredictionMixin(DiagnosableResults):
         coords: Any = None,
         groups: Any = None,
         field: bool = True,
-        include_nugget: bool = False,
+        include_nugget: bool | str | None = None,
         param_uncertainty: bool = False,
         trials: Any = None,
         var_weights: Any = None,
@@ -169,7 +193,7 @@ class PredictionMixin(DiagnosableResults):
                 "get_prediction(exog).aggregate(weights=...)."
             )
         which = options.choice(which or "mean", "which", ("mean", "linear", "field"))
-        data = self._new_data(
+        data, averaged = self._new_data(
             exog,
             which,
             include_nugget,
@@ -206,4 +230,8 @@ class PredictionMixin(DiagnosableResults):
         points = data.targets.points
         no_effects = points.coords is None and not points.levels
         uncertain = options.flag(param_uncertainty, "param_uncertainty") or no_effects
-        return GLGMPrediction(self, data, which, uncertain, weights, n_jobs, progress)
+        predictor = Predictor(self._fit, uncertain, averaged)
+        is_chosen = include_nugget is not None or not field
+        return GLGMPrediction(
+            self, data, which, predictor, weights, n_jobs, progress, is_chosen
+        )

@@ -6,20 +6,30 @@ from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..design import without_columns
 from ..fits.base import Fit
 from ..inputs.options import choice, flag
-from ..r2 import table
+from ..notices import warn
+from ..r2 import caveats, table
 from ..r2.zhang import Convention, Explained
+from ..report.noted import with_notes
 from .base import FittedResults, checked, reduced_fits, require_same_rows
 
 
 def read_convention(level: str, distance: str) -> Convention:
     return Convention(
         choice(level, "level", ("group", "trial")),
-        choice(distance, "distance", ("arc", "squared")),
+        choice(distance, "distance", ("arc", "squared", "deviance")),
     )
+
+
+def stated(share: Explained, name: str) -> float:
+    """The value, with a warning if there is none."""
+    if share.is_ruled_by_tails:
+        warn(caveats.of_tails(share, name), ValueWarning)
+    return share.value
 
 
 class R2Mixin(FittedResults):
@@ -41,8 +51,9 @@ class R2Mixin(FittedResults):
             For binomial data. "group" compares observed and fitted proportions,
             weighted by their trials. "trial" scores each 0/1 outcome, as the R
             package rsq does, and is much smaller. They agree on 0/1 data.
-        distance : {"arc", "squared"}, default "arc"
-            The squared arc length of the variance function, or squared error.
+        distance : {"arc", "squared", "deviance"}, default "arc"
+            The squared arc length of the variance function, squared error, or the
+            unit deviance, which suits clumped counts.
 
         Returns
         -------
@@ -66,8 +77,10 @@ class R2Mixin(FittedResults):
         Returns
         -------
         float
+            NaN, with a warning, where the far tails of the posterior would make up
+            most of the unexplained variation. Use ``distance="deviance"`` then.
         """
-        return self._total(read_convention(level, distance)).value
+        return stated(self._total(read_convention(level, distance)), "glgm_r2")
 
     def partial_r2(
         self,
@@ -95,11 +108,12 @@ class R2Mixin(FittedResults):
         Returns
         -------
         float
+            NaN, with a warning, as in `glgm_r2`.
 
         Notes
         -----
-        A field can stand in for a spatially smooth covariate, so a small value does
-        not show that the covariate is useless for prediction.
+        A field can stand in for a spatially smooth covariate, so a small or negative
+        value does not show that the covariate is useless for prediction.
         """
         convention, adjusted = (
             read_convention(level, distance),
@@ -110,10 +124,10 @@ class R2Mixin(FittedResults):
         elif terms is None:
             host = FittedResults._extend(reduced, "reduced")
             require_same_rows(self, host, "The full and the reduced model")
-            other = host._fit
+            other = checked(host._fit, "the reduced model")
         else:
             raise ValueError("Give terms or reduced, not both.")
-        return Explained(self._fit, other, convention, adjusted).value
+        return stated(Explained(self._fit, other, convention, adjusted), "partial_r2")
 
     def partial_r2_table(
         self,
@@ -143,13 +157,17 @@ class R2Mixin(FittedResults):
         other variable is coded.
         """
         convention, fit = read_convention(level, distance), self._fit
-        terms, rows = self._labels.terms, []
+        terms, rows, notes = self._labels.terms, [], []
         designs = [without_columns(fit.obs.exog, columns) for columns in terms.values()]
-        for reduced in reduced_fits(fit, designs, n_jobs):
+        for term, reduced in zip(
+            terms, reduced_fits(fit, designs, n_jobs), strict=True
+        ):
             share = Explained(fit, reduced, convention, flag(adjusted, "adjusted"))
             df = convention.residual_df(reduced) - convention.residual_df(fit)
             rows.append([share.value, share.mc_error, round(df)])
-        return pd.DataFrame(rows, list(terms), ["partial_r2", "mc_error", "df"])
+            notes += caveats.of_share(share, f"The partial R-squared of {term}")
+        columns = ["partial_r2", "mc_error", "df"]
+        return with_notes(pd.DataFrame(rows, list(terms), columns), notes)
 
     def r2_table(self, level: str = "group", distance: str = "arc") -> pd.DataFrame:
         """Return every R² measure that applies to this model.
@@ -166,18 +184,30 @@ class R2Mixin(FittedResults):
         Returns
         -------
         DataFrame
-            A row per measure, with columns ``value`` and ``mc_error``.
+            A row per measure, with columns ``value`` and ``mc_error``. The reason for
+            a missing or negative value is printed with the table, and kept in its
+            ``attrs["notes"]``.
         """
-        convention = read_convention(level, distance)
-        self._check_refits()
-        measures = table.measures(self._fit, convention)
-        return pd.DataFrame(measures, index=["value", "mc_error"]).T
+        convention, fit = read_convention(level, distance), self._fit
+        notes = self._check_refits()
+        measures = table.measures(fit, convention)
+        if "glgm_r2" in measures:
+            for name, share in table.giorgi(fit, convention).items():
+                notes += caveats.of_share(share, name)
+            notes += caveats.of_piepho(fit, measures["piepho_fixed"][0], None)
+        return with_notes(pd.DataFrame(measures, index=["value", "mc_error"]).T, notes)
 
-    def _check_refits(self, with_partial: bool = True) -> None:
-        """Warn if any of the fits that the measures rest on did not converge."""
-        self._zhang(Convention())
+    def _check_refits(self, with_partial: bool = True) -> list[str]:
+        """Warn of doubts about the fits that the measures rest on, and return them."""
+        fit = self._fit
+        refits = {"the plain GLM": fit.without_effects(), "the null model": fit.null()}
         if with_partial:
-            self._without(None)
+            refits["the reduced model"] = fit.intercept_only()
+        return [
+            doubt.of(f"The refit of {name}")
+            for name, refit in refits.items()
+            if refit is not fit and (doubt := checked(refit, name).doubt)
+        ]
 
     def _zhang(self, convention: Convention, adjusted: bool = False) -> Explained:
         plain = self._fit.without_effects()

@@ -19,11 +19,12 @@ from ..outputs.cross_validation import CrossValidation
 from ..parallel import run_all
 from ..prediction import validation
 from ..r2 import table as r2
-from .base import DiagnosableResults
-from .r2 import read_convention
+from ..report.noted import with_notes
+from .base import DiagnosableResults, warn_of_doubts
+from .r2 import R2Mixin, read_convention
 
 
-class ResamplingMixin(DiagnosableResults):
+class ResamplingMixin(R2Mixin, DiagnosableResults):
     """Simulation, the parametric bootstrap and cross-validation."""
 
     model: Any
@@ -74,8 +75,8 @@ class ResamplingMixin(DiagnosableResults):
         """Return intervals for the measures of `r2_table`, by a parametric bootstrap.
 
         Each data set has latent effects of its own. After an MCML fit the refits use
-        the Laplace method, and their measures are moved by the gap between the two
-        methods on the real data.
+        expectation propagation, and their measures are moved by the gap between the
+        two methods on the real data.
 
         Parameters
         ----------
@@ -104,7 +105,7 @@ class ResamplingMixin(DiagnosableResults):
         quick = self._fit.deterministic()
         work = partial(r2.simulated_values, quick, convention)
         found = run_all(work, seeds.tolist(), n_jobs, "bootstrap", progress)
-        usable = [values for values in found if values is not None]
+        usable = [replicate for replicate in found if replicate is not None]
         if len(usable) < 2:
             raise ValueError(
                 "The simulated data sets could not be fitted: too few cases?"
@@ -115,12 +116,28 @@ class ResamplingMixin(DiagnosableResults):
                 "and are left out.",
                 ConvergenceWarning,
             )
-        measures = r2.measures(self._fit, convention)
-        value = np.array([value for value, _ in measures.values()])
-        replicates = np.array(usable) + value - r2.values(quick, convention)
-        lower, upper = np.quantile(replicates, [alpha / 2, 1 - alpha / 2], axis=0)
-        columns = {"value": value, "std_err": replicates.std(axis=0, ddof=1)}
-        return pd.DataFrame({**columns, "lower": lower, "upper": upper}, list(measures))
+        warn_of_doubts([doubt for _, doubt in usable], "bootstrap refits")
+        table = self.r2_table(level, distance)
+        value, notes = table["value"].to_numpy(), table.attrs["notes"]
+        replicates = np.array([values for values, _ in usable])
+        replicates += value - r2.values(quick, convention)
+        rows = []
+        for name, estimate, some in zip(table.index, value, replicates.T, strict=True):
+            known = some[np.isfinite(some)]
+            # The data sets without a value are the lowest, so few may be lost.
+            if len(known) >= max((1 - alpha / 2) * len(some), 2):
+                limits = np.quantile(known, [alpha / 2, 1 - alpha / 2])
+                rows.append([estimate, known.std(ddof=1), *limits])
+                continue
+            rows.append([estimate, np.nan, np.nan, np.nan])
+            if np.isfinite(estimate):
+                notes.append(
+                    f"{name} has no interval, as far tails rule it in "
+                    f"{len(some) - len(known)} of the simulated data sets. Use "
+                    "distance='deviance'."
+                )
+        columns = ["value", "std_err", "lower", "upper"]
+        return with_notes(pd.DataFrame(rows, table.index, columns), notes)
 
     def _folds(
         self,
@@ -224,9 +241,11 @@ class ResamplingMixin(DiagnosableResults):
         tasks = [
             (rows, int(generator.integers(2**63))) for rows in members if len(rows)
         ]
-        scored = run_all(
+        found = run_all(
             partial(validation.score_fold, fit), tasks, n_jobs, "folds", progress
         )
+        scored, doubts = zip(*found, strict=True)
+        warn_of_doubts(doubts, "folds' refits")
         table = np.full((len(fold), len(validation.COLUMNS)), np.nan)
         for (rows, _), scores in zip(tasks, scored, strict=True):
             table[rows] = scores

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..fits.plain import PlainFit
 from ..inputs.options import choice, flag
-from ..r2 import variance
+from ..notices import warn
+from ..r2 import caveats, variance
+from ..report.noted import with_notes
 from .base import FittedResults, checked
 
 
@@ -31,6 +34,12 @@ class VarianceMixin(FittedResults):
             each if each is self._fit else checked(each, "the model")
             for each in (fit, fit.intercept_only())
         ]
+        if kind == "amv" and any(each.has_endless_range for each in fits):
+            warn(
+                "The range of the field reaches far beyond the region, with or without "
+                "the covariates, so its marginal variance is arbitrary. Use kind='asv'.",
+                ConvergenceWarning,
+            )
         return [
             variance.piepho_variances(f, kind, _read_residual(residual), reml)
             for f in fits
@@ -60,10 +69,14 @@ class VarianceMixin(FittedResults):
         -------
         Series
             ``fixed``, ``random`` and their sum, ``total``. An effect that each row has
-            to itself, such as a nugget on single rows, counts as residual.
+            to itself, such as a nugget on single rows, counts as residual. Where
+            ``fixed`` is negative, the reason is printed with it, and kept in its
+            ``attrs["notes"]``.
         """
         found = variance.piepho(*self._piepho_variances(kind, residual, reml))
-        return pd.Series(found, list(variance.PIEPHO))
+        shares = pd.Series(found, list(variance.PIEPHO))
+        notes = caveats.of_piepho(self._fit, found[0], _read_residual(residual))
+        return with_notes(shares, notes) if notes else shares
 
     def piepho_components(
         self, kind: str = "asv", residual: str | None = None, reml: bool | None = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ from scipy import sparse
 from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..arrays import FloatArray
+from ..arrays import BoolArray, FloatArray
 from ..inference.estimation import Stream
 from ..inference.marginals import Marginals
 from ..inference.posterior import require_room_for_draws
@@ -29,6 +30,8 @@ from ..prediction.predictor import Predictor, Targets
 from .raster import as_dataset
 
 _TITLES = {"mean": "mean", "linear": "linear predictor", "field": "field"}
+# The relative change in a regional mean that is worth a warning.
+_NUGGET_MATTERS = 0.02
 
 
 class GLGMPrediction:
@@ -43,14 +46,15 @@ class GLGMPrediction:
         results: Any,
         data: NewData,
         which: str,
-        param_uncertainty: bool,
+        predictor: Predictor,
         weights: FloatArray | None,
         n_jobs: int | None,
         progress: bool | None,
+        nugget_is_chosen: bool = True,
     ) -> None:
         self._fit, self._data, self._which = results._fit, data, which
         self._sites, self._generator = results._labels.coordinates, results._generator
-        self._predictor = Predictor(self._fit, param_uncertainty)
+        self._predictor, self._nugget_is_chosen = predictor, nugget_is_chosen
         self._weights, self._running = weights, (n_jobs, progress)
 
     @cached_property
@@ -58,7 +62,7 @@ class GLGMPrediction:
         return self._predictor.marginals(self._data.targets, *self._running)
 
     def _transform(self, eta: FloatArray) -> FloatArray:
-        return self._fit.inverse_link(eta) if self._which == "mean" else eta
+        return self._predictor.averaging.mean(eta) if self._which == "mean" else eta
 
     @cached_property
     def _moments(self) -> tuple[FloatArray, FloatArray]:
@@ -116,7 +120,8 @@ class GLGMPrediction:
                 "For 20% give 0.2."
             )
         with np.errstate(divide="ignore"):
-            return self._fit.problem.likelihood.link(np.maximum(threshold, 0.0))
+            eta = self._fit.problem.likelihood.link(np.maximum(threshold, 0.0))
+        return self._predictor.averaging.backward(eta)
 
     def exceedance(self, threshold: Any) -> Any:
         """Return the posterior probability of being above a threshold.
@@ -146,12 +151,17 @@ class GLGMPrediction:
         weights = (
             np.ones(targets.points.size) if self._weights is None else self._weights
         )
-        # An observation feels the nugget, whether or not the map was to show it.
-        points = fit.problem.structure.with_nugget(targets.points)
+        # An observation feels the nugget, whether or not the map was to show it, and
+        # comes from a new group if the map is an average over groups.
+        structure, averaged = fit.problem.structure, self._predictor.averaged
+        points = structure.with_new_levels(
+            structure.with_nugget(targets.points), averaged
+        )
         eta = self._marginals
         if points.levels.keys() != targets.points.levels.keys():
             noisy = Targets(targets.exog, targets.offset, points)
-            eta = self._predictor.marginals(noisy, *self._running)
+            predictor = replace(self._predictor, averaged=())
+            eta = predictor.marginals(noisy, *self._running)
         return [
             observation.quantile(fit, eta, weights, q)
             for q in (alpha / 2, 1 - alpha / 2)
@@ -260,6 +270,12 @@ class GLGMPrediction:
         DataFrame
             A row per region: the columns of `summary_frame`, then the number of
             ``cells`` that were averaged and their total ``weight``.
+
+        Warns
+        -----
+        ValueWarning
+            If ``include_nugget`` was not given, and averaging over the nugget would
+            change a region's mean by more than 2%.
         """
         data, alpha = self._data, options.probability(alpha)
         if threshold is not None:
@@ -281,13 +297,15 @@ class GLGMPrediction:
             (mass / total[region], (region, np.arange(len(region)))),
             (len(regions), len(region)),
         )
+        means = averager @ self._moments[0][among]
+        self._warn_of_nugget(averager, among, means)
         batches = self._batches(
             data.targets.take(among), options.count(size, "size", 2), rng
         )
         draws = np.hstack([averager @ batch for batch in batches])
         lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=1)
         columns = {
-            "mean": averager @ self._moments[0][among],
+            "mean": means,
             "mean_se": draws.std(axis=1, ddof=1),
             "mean_ci_lower": lower,
             "mean_ci_upper": upper,
@@ -301,6 +319,25 @@ class GLGMPrediction:
         return regions.assign(
             **found, cells=np.bincount(region, minlength=len(regions)), weight=total
         )
+
+    def _warn_of_nugget(
+        self, averager: sparse.csr_array, among: BoolArray, means: FloatArray
+    ) -> None:
+        tau2, ours = self._fit.values.get("tau2"), self._predictor.averaging
+        if self._nugget_is_chosen or self._which != "mean" or not tau2:
+            return
+        averaging = replace(ours, variance=ours.variance + tau2)
+        others = averager @ self._marginals.take(among).expect(averaging.mean)
+        excess = np.abs(others - means) - _NUGGET_MATTERS * np.abs(means)
+        if excess.max(initial=0.0) > 0:
+            k = np.argmax(excess)
+            warn(
+                f"These averages set the nugget to zero: one is {means[k]:.3g} where the "
+                f"mean over the nugget, which is what a population has, is "
+                f"{others[k]:.3g}. Pass include_nugget='average' to get_prediction, or "
+                "include_nugget=False to keep these.",
+                ValueWarning,
+            )
 
     def _layers(self, threshold: float | None, alpha: float = 0.05) -> pd.DataFrame:
         table = self._table(alpha, obs=None)

@@ -15,11 +15,13 @@ from ..notices import warn
 from ..plots.canvas import GUIDE, axes, label, legend_above
 
 
-def warn_if_doubtful(name: str, doubtful: bool) -> None:
-    if doubtful:
+def warn_if_doubtful(name: str, root: SignedRoot) -> None:
+    for doubt in sorted(root.doubts, key=str):
+        warn(doubt.of(f"A fit in the profile of {name!r}"), ConvergenceWarning)
+    if root.is_beaten:
         warn(
-            f"The profile of {name!r} is doubtful: a constrained fit failed to converge, "
-            "or found a higher likelihood than the fit itself. Look at its plot.",
+            f"The profile of {name!r} is doubtful: a constrained fit found a higher "
+            "likelihood than the fit itself. Look at its plot.",
             ConvergenceWarning,
         )
 
@@ -47,13 +49,13 @@ class Profile:
         """
         z = stats.norm.isf(probability(alpha) / 2)
         lower, upper = self._reported([self._root.limit(-z), self._root.limit(z)])
-        warn_if_doubtful(self.name, self._root.doubtful)
+        warn_if_doubtful(self.name, self._root)
         return float(lower), float(upper)
 
     def summary_frame(self) -> pd.DataFrame:
         """Return ``value`` and the likelihood ratio's ``signed_root`` over a 99% range."""
         values, roots = self._root.trace(stats.norm.isf(0.005))
-        warn_if_doubtful(self.name, self._root.doubtful)
+        warn_if_doubtful(self.name, self._root)
         return pd.DataFrame({"value": self._reported(values), "signed_root": roots})
 
     def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:

@@ -20,7 +20,7 @@ class Variogram:
     Attributes
     ----------
     pvalue : float
-        Small if the residuals vary with distance in a way the model does not allow.
+        Small if near sites' residuals are correlated in a way the model does not allow.
     scale : str
         "quantile" or "link".
     """

@@ -55,11 +55,13 @@ def name_categories(ax: Any, categories: Sequence[Any] | None) -> None:
     ax.set_xlim(-0.5, len(categories) - 0.5)
 
 
-def name_extremes(ax: Any, x: Any, y: Any, names: Sequence[Any], most: int = 3) -> None:
-    """Label the points farthest from zero, skipping any that would collide."""
+def name_extremes(
+    ax: Any, x: Any, y: Any, names: Sequence[Any], by: Any = None
+) -> None:
+    """Label the three farthest from zero in `by`, or else in `y`, unless they collide."""
     spans = np.array([np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())])
     placed: list[Any] = []
-    for k in np.argsort(-np.nan_to_num(np.abs(y)))[:most]:
+    for k in np.argsort(-np.nan_to_num(np.abs(y if by is None else by)))[:3]:
         spot = np.array([x[k], y[k]]) / spans
         crowded = any((np.abs(spot - other) < [0.12, 0.05]).all() for other in placed)
         if crowded or not np.isfinite(spot).all():

@@ -30,8 +30,14 @@ def stabilised(family: families.Family, mu: FloatArray) -> tuple[FloatArray, str
 
 
 def residual_scatter(
-    ax: Any, x: FloatArray, residual: FloatArray, names: Sequence[Any], smooth: bool
+    ax: Any,
+    x: FloatArray,
+    residual: FloatArray,
+    steady: FloatArray,
+    names: Sequence[Any],
+    smooth: bool,
 ) -> None:
+    """`steady` is the residual without any jitter, and picks the points to label."""
     ax.scatter(x, residual, **POINTS)
     ax.axhline(0, **GUIDE)
     known = np.isfinite(x) & np.isfinite(residual)
@@ -42,15 +48,19 @@ def residual_scatter(
                 residual[known], x[known], it=0, delta=np.ptp(x[known]) / 100
             )
         ax.plot(*curve.T, color="C3", linewidth=1.2)
-    name_extremes(ax, x, residual, names)
+    name_extremes(ax, x, residual, names, steady)
 
 
-def normal_quantiles(ax: Any, residual: FloatArray, names: Sequence[Any]) -> None:
+def normal_quantiles(
+    ax: Any, residual: FloatArray, steady: FloatArray, names: Sequence[Any]
+) -> None:
     order = np.argsort(residual)
     expected = special.ndtri((np.arange(len(order)) + 0.5) / len(order))
     ax.scatter(expected, residual[order], **POINTS)
     ax.axline((0, 0), slope=1, **GUIDE)
-    name_extremes(ax, expected, residual[order], [names[k] for k in order])
+    name_extremes(
+        ax, expected, residual[order], [names[k] for k in order], steady[order]
+    )
 
 
 def by_row(ax: Any, values: FloatArray, limit: float, names: Sequence[Any]) -> None:

@@ -7,7 +7,7 @@ from scipy import special
 from statsmodels.genmod import families
 
 from ..arrays import FloatArray, blocks
-from ..diagnostics.residuals import empirical_link
+from ..diagnostics.residuals import predictive_nodes
 from ..fits.base import DiagnosableFit
 from ..inference.marginals import Marginals
 from ..laws import Law, law_of
@@ -32,7 +32,7 @@ def quantile(
     if isinstance(fit.family, families.Gaussian):
         return eta.mean + special.ndtri(q) * np.sqrt(eta.sd**2 + fit.scale / weights)
     result = np.empty(len(weights))
-    for rows, values, mass in eta.supports(nodes=257):
+    for rows, values, mass in eta.supports(nodes=385):
         matters = mass > 1e-9
         values, mass = values[:, matters], mass[matters]
         law = _law(fit, values, weights[rows])
@@ -49,23 +49,6 @@ def quantile(
     return result
 
 
-def _nodes(
-    fit: DiagnosableFit, eta: Marginals, y: FloatArray, weights: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """Values of eta, fine where its own spread or the observation's is, and their mass."""
-    sd = np.maximum(eta.sd, 1e-12 * (1 + np.abs(eta.mean)))[:, None]
-    scores = np.tile(np.linspace(-9, 9, 201), (len(y), 1))
-    if eta.sd.any():
-        peak = empirical_link(fit, y, weights)
-        width = (
-            weights * fit.family.weights(fit.inverse_link(peak)) / fit.scale
-        ) ** -0.5
-        near_peak = ((peak - eta.mean)[:, None] + width[:, None] * scores) / sd
-        scores = np.sort(np.hstack([scores, np.clip(near_peak, -35, 35)]), axis=1)
-    mass = np.gradient(scores, axis=1) * np.exp(-0.5 * scores**2)
-    return eta.mean[:, None] + sd * scores, mass / mass.sum(axis=1, keepdims=True)
-
-
 def scores(
     fit: DiagnosableFit,
     eta: Marginals,
@@ -73,16 +56,13 @@ def scores(
     weights: FloatArray,
     rng: np.random.Generator,
 ) -> FloatArray:
-    """For each row: the log score, the CRPS, and the chances of less and of at most `y`.
-
-    `eta` is taken to be normal, as it nearly is at a row that was left out.
-    """
+    """For each row: the log score, the CRPS, and the chances of less and of at most `y`."""
     table = np.empty((len(y), 4))
     steps = special.ndtri((np.arange(_CRPS_DRAWS) + 0.5) / _CRPS_DRAWS)
     ranks = (2 * np.arange(_CRPS_DRAWS) + 1 - _CRPS_DRAWS) / (_CRPS_DRAWS - 1)
     for rows in blocks(len(y), _CRPS_DRAWS, cells=1 << 19):
         part, seen = eta.take(rows), y[rows, None]
-        values, mass = _nodes(fit, part, y[rows], weights[rows])
+        values, mass = predictive_nodes(fit, part, y[rows], weights[rows], 201)
         law = _law(fit, values, weights[rows])
         if not law.admits(seen):
             raise ValueError(
@@ -91,7 +71,7 @@ def scores(
         with np.errstate(divide="ignore", over="ignore"):
             log_score = -special.logsumexp(law.log_density(seen), b=mass, axis=1)
             below, at, _ = law.tails(seen)
-        spread = part.mean[:, None] + part.sd[:, None] * steps
+        spread = part.at_scores(np.tile(steps, (len(seen), 1)))
         draws = np.sort(_law(fit, spread, weights[rows]).sample(rng), axis=1)
         crps = np.abs(draws - seen).mean(axis=1) - (draws * ranks).mean(axis=1)
         chances = (below * mass).sum(axis=1), ((below + at) * mass).sum(axis=1)

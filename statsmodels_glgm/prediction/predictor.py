@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..inference.marginals import Marginals
 from ..inference.posterior import CHUNK
 from ..latent.base import Projection
 from ..parallel import run_all
+from .averaging import Averaging
 
 _STEP = 1e-4
 _CHUNKS_PER_TASK = 32
@@ -43,6 +44,21 @@ class Predictor:
 
     fit: LatentFit
     param_uncertainty: bool
+    #: The variances, by name, of the effects that the mean is averaged over.
+    averaged: tuple[str, ...] = ()
+
+    @cached_property
+    def averaging(self) -> Averaging:
+        variance = sum(self.fit.values[name] for name in self.averaged)
+        return Averaging(self.fit.problem.likelihood, variance)
+
+    @cached_property
+    def _nudged_averagings(self) -> dict[str, Averaging]:
+        variance, values = self.averaging.variance, self.fit.values
+        return {
+            name: replace(self.averaging, variance=variance + _STEP * values[name])
+            for name in self.averaged
+        }
 
     @cached_property
     def _nudged(self) -> tuple[FloatArray, list[Approximation]]:
@@ -63,8 +79,14 @@ class Predictor:
         drift, modes = self._nudged
         here = projection.mean(self.fit.evaluation.mode.lifted_mean)
         slopes = [targets.exog @ problem.to_params[:p, :p] + projection.mean(drift)]
-        for mode in modes:
+        for name, mode in zip(problem.names, modes, strict=True):
             there = mode.conditional.project(targets.points).mean(mode.lifted_mean)
+            if wider := self._nudged_averagings.get(name):
+                # A larger variance moves the average as this change in eta would.
+                eta = self._fixed_part(targets) + here
+                plain = self.averaging.forward(eta)
+                there += self.averaging.backward(wider.forward(eta))
+                there -= self.averaging.backward(plain)
             slopes.append((there - here) / _STEP)
         variances, axes = np.linalg.eigh(self.fit.found.covariance)
         return np.column_stack(slopes) @ (axes * np.sqrt(np.maximum(variances, 0.0)))
@@ -75,11 +97,13 @@ class Predictor:
     def _marginals(self, targets: Targets) -> Marginals:
         posterior, parts = self.fit.evaluation.posterior, []
         for rows in blocks(targets.points.size, 1, cells=CHUNK):
-            chunk, extra = targets.take(rows), np.zeros(1)
+            chunk = targets.take(rows)
             projection = posterior.approximation.conditional.project(chunk.points)
             if self.param_uncertainty:
                 extra = (self._loadings(chunk, projection) ** 2).sum(axis=1)
-            parts.append(posterior.summarise(projection, extra))
+                parts.append(posterior.summarise(projection, extra))
+            else:
+                parts.append(posterior.at_points(chunk.points, projection))
         return Marginals.joined(parts).shifted(self._fixed_part(targets))
 
     def marginals(

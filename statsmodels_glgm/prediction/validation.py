@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import FloatArray, IntArray, along_longest_axis, distinct_rows
 from ..errors import REFIT_FAILURES
-from ..fits.base import DiagnosableFit
+from ..fits.base import DiagnosableFit, Doubt
 from . import observation
 
 COLUMNS = ["predicted", "log_score", "crps", "pit_lower", "pit_upper"]
@@ -46,18 +46,20 @@ def compact_regions(coords: FloatArray, regions: int) -> IntArray:
     return label[site]
 
 
-def score_fold(fit: DiagnosableFit, fold: tuple[IntArray, int]) -> FloatArray:
+def score_fold(
+    fit: DiagnosableFit, fold: tuple[IntArray, int]
+) -> tuple[FloatArray, Doubt | None]:
     """Refit without the fold's rows and score them; NaN if there is no such fit."""
     rows, seed = fold
     try:
         refit, eta = fit.held_out(rows, hold_variances=False)
     except REFIT_FAILURES:
-        refit = None
-    if refit is None or not refit.converged:
-        return np.full((len(rows), len(COLUMNS)), np.nan)
+        return np.full((len(rows), len(COLUMNS)), np.nan), None
+    if not refit.converged:
+        return np.full((len(rows), len(COLUMNS)), np.nan), refit.doubt
     rng = np.random.default_rng(seed)
     scores = observation.scores(refit, eta, fit.obs.y[rows], fit.law_weights[rows], rng)
-    return np.column_stack([eta.expect(refit.inverse_link), scores])
+    return np.column_stack([eta.expect(refit.inverse_link), scores]), refit.doubt
 
 
 def pit_histogram(

@@ -1,11 +1,11 @@
-"""Zhang's (2017) distance: the squared arc length of the variance function."""
+"""Distances from a response to a mean; Zhang's (2017) is along the variance function."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
 import numpy as np
-from statsmodels.genmod.families import varfuncs
+from statsmodels.genmod.families import Family, varfuncs
 
 from ..arrays import FloatArray
 
@@ -64,3 +64,17 @@ def arc_distance(variance: varfuncs.VarianceFunction) -> Distance:
     if quadratic == 0:
         return lambda a, b: (1 + linear**2) * (a - b) ** 2
     return lambda a, b: _quadratic_arc(a, b, linear, quadratic) ** 2
+
+
+def unit_deviance(family: Family) -> Distance:
+    def between(y: FloatArray, mu: FloatArray) -> FloatArray:
+        with np.errstate(all="ignore"):  # statsmodels takes log(0) before masking it
+            return family.resid_dev(*np.broadcast_arrays(y, mu)) ** 2
+
+    return between
+
+
+def named_distance(name: str, family: Family) -> Distance:
+    if name == "arc":
+        return arc_distance(family.variance)
+    return unit_deviance(family) if name == "deviance" else squared_error

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..errors import REFIT_FAILURES
-from ..fits.base import DiagnosableFit, Fit
+from ..fits.base import DiagnosableFit, Doubt, Fit
 from ..fits.plain import PlainFit
 from . import pseudo, variance
 from .zhang import Convention, Explained
@@ -14,13 +14,17 @@ from .zhang import Convention, Explained
 
 def giorgi(
     fit: Fit, convention: Convention, with_partial: bool = True
-) -> pseudo.Measures:
+) -> dict[str, Explained]:
     shares = {
         "zhang_r2": Explained(fit.without_effects(), fit.null(), convention),
         "glgm_r2": Explained(fit, fit.null(), convention),
     }
     if with_partial:
         shares["partial_r2"] = Explained(fit, fit.intercept_only(), convention)
+    return shares
+
+
+def with_errors(shares: dict[str, Explained]) -> pseudo.Measures:
     return {name: (share.value, share.mc_error) for name, share in shares.items()}
 
 
@@ -35,7 +39,7 @@ def measures(fit: Fit, convention: Convention) -> pseudo.Measures:
             **pseudo.from_fitted_values(fit),
         }
     else:
-        found = {**giorgi(fit, convention), **variance.measures(fit)}
+        found = {**with_errors(giorgi(fit, convention)), **variance.measures(fit)}
     return {**found, **pseudo.from_likelihood(fit)}
 
 
@@ -45,12 +49,13 @@ def values(fit: Fit, convention: Convention) -> FloatArray:
 
 def simulated_values(
     fit: DiagnosableFit, convention: Convention, seed: int
-) -> FloatArray | None:
+) -> tuple[FloatArray, Doubt | None] | None:
     """The measures of one data set simulated from the fit; None if it has no fit."""
     y = fit.simulate(np.random.default_rng(seed), 1)[:, 0]
     try:
         refit = fit.with_response(y)
-        usable = np.ptp(y) > 0 and refit.converged and refit.intercept_only().converged
-        return values(refit, convention) if usable else None
+        if not (np.ptp(y) > 0 and refit.converged and refit.intercept_only().converged):
+            return None
+        return values(refit, convention), refit.doubt or refit.intercept_only().doubt
     except REFIT_FAILURES:
         return None

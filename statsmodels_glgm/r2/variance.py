@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from statsmodels.genmod import families
 
+from .. import likelihoods
 from ..arrays import FloatArray
 from ..fits.base import Fit
 from ..fits.families import link_name
@@ -17,10 +18,10 @@ from .pseudo import Measures
 PIEPHO = ("fixed", "random", "total")
 NAKAGAWA = ("marginal", "conditional")
 _LATENT_VARIANCE = {
-    "logit": np.pi**2 / 3,
-    "probit": 1.0,
-    "cloglog": np.pi**2 / 6,
-    "loglog": np.pi**2 / 6,
+    "logit": likelihoods.BinomialLogit.link_variance,
+    "probit": likelihoods.BinomialProbit.link_variance,
+    "cloglog": likelihoods.BinomialCLogLog.link_variance,
+    "loglog": likelihoods.BinomialLogLog.link_variance,
 }
 
 
@@ -57,6 +58,14 @@ def _latent_variance(fit: Fit, residual: str | None) -> float | None:
         if residual == "latent" or (residual is None and fit.is_binary)
         else None
     )
+
+
+def rests_on_fitted_means(fit: Fit, residual: str | None) -> bool:
+    """Whether the residual variance changes with the mean, and no effect is per row."""
+    is_constant = is_linear(fit) or isinstance(fit.family, families.Gamma)
+    if is_constant or _latent_variance(fit, residual):
+        return False
+    return not any(part.per_row for part in fit.components())
 
 
 def _delta_variance(fit: Fit, mu: FloatArray, scale: float) -> float:

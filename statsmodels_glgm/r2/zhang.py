@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,12 @@ from statsmodels.genmod import families
 from ..arrays import FloatArray
 from ..design import independent_columns
 from ..fits.base import Fit, Loss
-from .distance import arc_distance, squared_error
+from .distance import named_distance
+
+# The outer 0.4% or so of each row's posterior, as a normal score.
+_TAILS = 3.0
+# Tails that add less than this to an R² do no harm, whatever their share.
+_HARMLESS = 0.05
 
 
 @dataclass(frozen=True)
@@ -26,8 +31,7 @@ class Convention:
 
     def loss(self, fit: Fit) -> Loss:
         y, weights = fit.obs.y[:, None], fit.obs.total_weights[:, None]
-        arc = self.distance == "arc"
-        between = arc_distance(fit.family.variance) if arc else squared_error
+        between = named_distance(self.distance, fit.family)
 
         def by_group(rows: slice, mu: FloatArray) -> FloatArray:
             return weights[rows] * between(y[rows], mu)
@@ -70,10 +74,32 @@ class Explained:
             )
         return self.full.expected_total(loss), before
 
+    @cached_property
+    def is_ruled_by_tails(self) -> bool:
+        """Whether most of either sum comes from the far tails of the posterior.
+
+        The figure then describes values that the data all but exclude.
+        """
+        if self.full is self.reduced:
+            return False
+        loss, (left, before) = self.convention.loss(self.full), self._totals
+        in_left, in_before = (
+            f.tail_total(loss, _TAILS) for f in (self.full, self.reduced)
+        )
+        return not (in_left <= max(left / 2, _HARMLESS * before) < np.inf) or not (
+            in_before <= before / 2 < np.inf
+        )
+
+    def by_deviance(self) -> Explained:
+        return replace(self, convention=replace(self.convention, distance="deviance"))
+
     @property
     def value(self) -> float:
+        """NaN where it `is_ruled_by_tails`."""
         if self.full is self.reduced:
             return 0.0
+        if self.is_ruled_by_tails:
+            return np.nan
         left, before = self._totals
         if self.adjusted:
             df = self.convention.residual_df(self.full)
@@ -86,6 +112,8 @@ class Explained:
     def mc_error(self) -> float:
         if self.full is self.reduced:
             return 0.0
+        if self.is_ruled_by_tails:
+            return np.nan
         loss = self.convention.loss(self.full)
         # On the log scale; replicates are paired, as they may share random numbers.
         inherited, logs = 0.0, np.zeros(1)

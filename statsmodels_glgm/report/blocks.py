@@ -15,7 +15,9 @@ from ..r2.pseudo import Measures
 def r2_block(measures: Measures) -> pd.DataFrame:
     block = pd.DataFrame(measures, index=["value", "MC error"]).T
     shown = block if block["MC error"].any() else block[["value"]]
-    return shown.map("{:.4f}".format)
+    text = shown.map(lambda value: f"{value:.4f}" if np.isfinite(value) else "-")
+    text.loc[block["value"].isna(), "value"] = "see notes"
+    return text
 
 
 def level_note(fit: Fit) -> list[str]:

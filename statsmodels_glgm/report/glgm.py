@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..inference.estimation import METHOD_NAMES
+from ..r2 import caveats
 from ..r2 import table as r2
 from ..r2.zhang import Convention
 from .blocks import diagnostic_blocks, level_note, r2_block
 from .layout import Content, Items
 
-_METHODS = {"mcml": "MCML", "laplace": "Laplace", "exact": "ML (closed form)"}
 _R2_TITLES = {
     "zhang_r2": "R-squared, GLM (Zhang)",
     "glgm_r2": "R-squared, GLGM (Giorgi)",
@@ -37,7 +38,7 @@ def _header(results: Any, yname: str | None) -> tuple[Items, Items]:
         ("Covariance:", str(field.kernel) if field else "none"),
         (
             "Method:",
-            "REML (closed form)" if settings.reml else _METHODS[settings.method],
+            "REML (closed form)" if settings.reml else METHOD_NAMES[settings.method],
         ),
         ("Date:", time.strftime("%a, %d %b %Y", now)),
         ("Time:", time.strftime("%H:%M:%S", now)),
@@ -116,15 +117,20 @@ def describe(
         raise ValueError(f"xname must name the {p} coefficients, not {len(xname)}.")
     fit, notes = results._fit, _notes(results)
     with_partial = fit.knows(np.ones((len(fit.obs), 1))) or not _is_slow_to_fit(fit)
-    results._check_refits(with_partial)
-    giorgi = r2.giorgi(fit, Convention(), with_partial)
+    notes += results._check_refits(with_partial)
+    shares = {}
+    for name, share in r2.giorgi(fit, Convention(), with_partial).items():
+        shares[_R2_TITLES[name]] = share
+        notes += caveats.of_share(share, f"{name}()")
+        if share.is_ruled_by_tails or (name == "glgm_r2" and share.value < 0):
+            shares[f"{_R2_TITLES[name]}, by deviance"] = share.by_deviance()
     if not with_partial:
         notes.append(
             "The partial R-squared needs a long refit: call partial_r2() for it."
         )
     blocks = [
         _variance_block(results, alpha),
-        r2_block({_R2_TITLES[name]: measure for name, measure in giorgi.items()}),
+        r2_block(r2.with_errors(shares)),
     ]
     if diagnostics:
         blocks += diagnostic_blocks(results._influence, labels.rows)

@@ -1,8 +1,9 @@
-"""A DataFrame that shows its caveats."""
+"""Tables that show their caveats."""
 
 from __future__ import annotations
 
 import html
+from typing import Any
 
 import pandas as pd
 
@@ -24,7 +25,14 @@ class NotedFrame(pd.DataFrame):
         return self.to_html() + notes
 
 
-def with_notes(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    noted = NotedFrame(table)
+class NotedSeries(pd.Series):
+    """The same for a Series."""
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *wrap(self.attrs.get("notes", []))])
+
+
+def with_notes(table: Any, notes: list[str]) -> Any:
+    noted = NotedSeries(table) if isinstance(table, pd.Series) else NotedFrame(table)
     noted.attrs["notes"] = notes
     return noted

@@ -5,6 +5,7 @@ A change to what is written here takes a new `FORMAT`, and a migration in `upgra
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,23 @@ from .. import covariance
 from ..fits.base import Likelihood
 from ..fits.families import family_and_link, own_family
 from ..fits.latent import LatentFit
-from ..inference.estimation import Estimate, Settings
+from ..inference.estimation import (
+    Estimate,
+    Settings,
+    error_by_one_step,
+    with_neighbor_check,
+)
+from ..inference.evaluation import Evaluation
 from ..inference.mixing import Mixing
+from ..inference.neighbor_check import NeighborEffect
+from ..inference.problem import Problem
 from ..inputs.coordinates import Coordinates
 from ..inputs.table import Table
 from .formulas import pack_formula, unpack_formula
 from .tables import State, pack_frame, pack_index, unpack_frame, unpack_index
 
-FORMAT = 1
+FORMAT = 2
+_PARTS = {"mixing": Mixing, "neighbor_effect": NeighborEffect}
 _KERNELS = {
     "Exponential": covariance.Exponential,
     "Matern": covariance.Matern,
@@ -36,6 +46,14 @@ def upgraded(state: State) -> State:
             f"These results were saved in format {state['format']}, and this version of "
             f"statsmodels-glgm reads up to format {FORMAT}. Upgrade the package."
         )
+    if state["format"] == 1 and state["kind"] == "GLGMResults":
+        # Format 1 had one flag for a stopped variance, and no checks of approximations.
+        found = dict(state["fit"]["estimate"])
+        unchecked = {"capped": found.pop("capped", False)}
+        state = {
+            **state,
+            "fit": {**state["fit"], "estimate": found, "unchecked": unchecked},
+        }
     return state
 
 
@@ -104,14 +122,28 @@ def unpack_model(state: State) -> tuple[Table, dict[str, Any], Settings]:
 
 
 def pack_fit(fit: LatentFit) -> State:
-    mixing = fit.found.mixing
+    parts = {name: getattr(fit.found, name) for name in _PARTS}
+    plain = {name: part and dict(vars(part)) for name, part in parts.items()}
     return {
         "settings": dict(vars(fit.settings)),
-        "estimate": {**vars(fit.found), "mixing": mixing and dict(vars(mixing))},
+        "estimate": {**vars(fit.found), **plain},
         # The estimate is in coordinates that this matrix takes to the user's params.
         "to_params": fit.problem.to_params,
         "likelihood": dict(vars(fit.likelihood)),
     }
+
+
+def _checked(
+    problem: Problem, settings: Settings, found: Estimate, capped: bool
+) -> Estimate:
+    """Add what a fit of format 1 lacks. Its estimates stay as they were."""
+    if capped:
+        held = np.where(problem.is_variance & ~found.determined, found.x, -np.inf)
+        found = replace(found, stopped=(problem.names[held.argmax() - problem.n_coef],))
+    if settings.method == "laplace":
+        mode = Evaluation(problem, settings, found.x).mode
+        found = replace(found, laplace_error=error_by_one_step(problem, found, mode))
+    return with_neighbor_check(problem, found)
 
 
 def unpack_fit(state: State, model: Any) -> LatentFit:
@@ -121,12 +153,11 @@ def unpack_fit(state: State, model: Any) -> LatentFit:
         found["x"] = change @ found["x"]
         for name in ("covariance", "noise"):
             found[name] = change @ found[name] @ change.T
-    found["mixing"] = found["mixing"] and Mixing(**found["mixing"])
-    fit = LatentFit(
-        problem,
-        Settings(**state["settings"]),
-        Estimate(**found),
-        own_family(model.family),
-    )
+    for name, kind in _PARTS.items():
+        found[name] = found.get(name) and kind(**found[name])
+    settings, estimate = Settings(**state["settings"]), Estimate(**found)
+    if "unchecked" in state:
+        estimate = _checked(problem, settings, estimate, **state["unchecked"])
+    fit = LatentFit(problem, settings, estimate, own_family(model.family))
     fit.likelihood = Likelihood(**state["likelihood"])
     return fit

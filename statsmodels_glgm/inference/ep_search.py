@@ -1,0 +1,104 @@
+"""The maximum of EP's likelihood, or the evidence that it has none."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import BoolArray, FloatArray
+from ..likelihoods import Binomial
+from .ep import EPSurface
+from .optimize import Box, Expansion, climb, newton
+from .search import CONVERGED
+
+# A log variance with a larger standard error may be on its way to infinity.
+_VAGUE = 1.0
+# A likelihood that ends less than this below its best has not turned down.
+_NO_FALL = 0.01
+# Where there is no maximum, a variance stops at the first of these whose
+# log-likelihood is within one standard error's worth of the limit.
+STOPS, _NEAR_LIMIT = (1.0, 3.0, 10.0, 30.0, 100.0), 0.5
+
+
+@dataclass(frozen=True)
+class Summit:
+    """Where a search ended, in ``x``. Its box holds the variances that were `stopped`.
+
+    `shortfall` is what the log-likelihood would still gain if they grew for ever.
+    """
+
+    top: Expansion
+    steps: int
+    stopped: BoolArray
+    shortfall: float = 0.0
+
+
+def _ascend(
+    surface: EPSurface, y: FloatArray, maxiter: int, needs_curvature: bool
+) -> tuple[Expansion, int]:
+    top, steps = climb(surface, y, 2 * CONVERGED, min(maxiter, 25))
+    errors = np.sqrt(top.covariance.diagonal()[surface.box.n_coef :])
+    # The rough information cannot see how flat a ridge is, so a climb may stop on one.
+    is_settled = top.distance <= 2 * CONVERGED and (
+        not surface.rescaling.rate
+        or (surface.is_near_hint(top.x) and all(errors < _VAGUE))
+    )
+    if is_settled and not needs_curvature:
+        return top, steps
+    top, more = newton(surface, top.x, CONVERGED, maxiter - steps)
+    return top, steps + more
+
+
+def _with_largest_at(
+    surface: EPSurface, box: Box, y: FloatArray, log_variance: float, maxiter: int
+) -> Expansion:
+    """Scale the variances until the largest is as given, hold it, and climb again."""
+    is_variance = surface.problem.is_variance
+    largest = np.arange(len(y)) == np.argmax(np.where(is_variance, y, -np.inf))
+    y = box.clip(y + is_variance * (log_variance - y[largest]))
+    upper = np.where(is_variance, np.minimum(box.upper, log_variance), box.upper)
+    surface.box = replace(box, upper=upper).holding(y, largest)
+    return climb(surface, surface.box.clip(y), 0.03, min(maxiter, 25))[0]
+
+
+def _may_be_endless(surface: EPSurface, top: Expansion) -> bool:
+    """Only outcomes that are all successes or all failures can bear any variance."""
+    problem = surface.problem
+    if not isinstance(problem.likelihood, Binomial):
+        return False
+    vague = ~top.determined | (top.covariance.diagonal() > _VAGUE**2)
+    return bool((problem.is_variance & (top.x > 0) & (vague | top.runaway)).any())
+
+
+def find_summit(
+    surface: EPSurface, starts: list[FloatArray], maxiter: int, needs_curvature: bool, stops: tuple[float, ...] = STOPS
+) -> Summit:
+    """Climb from each start, given in ``x``; then look at what a huge variance gives.
+
+    With 0/1 data the likelihood tends to a limit as the variances and coefficients
+    grow together. If that limit is as high as anything found, there is no maximum.
+    """
+    box, rescaling = surface.box, surface.rescaling
+    ends = [
+        _ascend(surface, rescaling.to_y(x), maxiter, needs_curvature) for x in starts
+    ]
+    top, steps = max(ends, key=lambda end: end[0].value)
+    found = Summit(rescaling.in_x(top), steps, np.zeros(len(top.x), dtype=bool))
+    if not (maxiter and _may_be_endless(surface, top)):
+        return found
+    is_variance = surface.problem.is_variance
+    far = _with_largest_at(surface, box, top.x, box.upper[is_variance].min(), maxiter)
+    if far.value < top.value - _NO_FALL:
+        surface.box = box
+        return found
+    limit, y = max(far.value, top.value), max(far, top, key=lambda end: end.value).x
+    for stop in np.log(stops):
+        near = _with_largest_at(surface, box, y, stop, maxiter)
+        if near.value > limit - _NEAR_LIMIT:
+            break
+    stopped = is_variance & (near.x >= stop - 1e-8)
+    surface.box = surface.box.holding(near.x, stopped)
+    top, more = newton(surface, near.x, CONVERGED, maxiter)
+    shortfall = max(limit - top.value, 0.0)
+    return Summit(rescaling.in_x(top), steps + more, stopped, shortfall)

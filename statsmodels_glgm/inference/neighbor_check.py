@@ -1,0 +1,60 @@
+"""Whether Vecchia's approximation has enough neighbours, by trying it with more."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..errors import NumericalError
+from ..memory import TooLargeError
+from . import laplace
+from .problem import Problem
+
+# With more sites than this, twice the neighbours would cost more than the fit did.
+_DOUBLED_UP_TO = 30_000
+_MOST_IN_ESTIMATES, _MOST_IN_EFFECTS = 0.5, 0.2
+
+
+@dataclass(frozen=True)
+class NeighborEffect:
+    """What `tried` neighbours would change, in standard errors.
+
+    `estimates` is for the worst parameter, and `effects` a root mean square over units.
+    """
+
+    tried: int
+    estimates: float
+    effects: float
+
+    @property
+    def is_small(self) -> bool:
+        return self.estimates <= _MOST_IN_ESTIMATES and self.effects <= _MOST_IN_EFFECTS
+
+
+def neighbor_effect(
+    problem: Problem, x: FloatArray, covariance: FloatArray
+) -> NeighborEffect | None:
+    """One Newton step on the change in Laplace's likelihood, which stands for any.
+
+    None if the covariance is exact, or if more neighbours cannot be computed.
+    """
+    neighbors, field = problem.spec.neighbors, problem.structure.field
+    if neighbors is None or field is None or neighbors >= len(field.sites) - 1:
+        return None
+    more = neighbors if len(field.sites) <= _DOUBLED_UP_TO else (neighbors + 1) // 2
+    tried = min(neighbors + more, len(field.sites) - 1)
+    mode = laplace.find_mode(problem.data(x), problem.prior(x), tolerance=1e-6)
+    slope, mean, variance = laplace.gradient(mode), mode.mean, mode.conditional.variance
+    del mode  # frees its factor
+    try:
+        finer = Problem(replace(problem.spec, neighbors=tried))
+        mode = laplace.find_mode(
+            finer.data(x), finer.prior(x), mean, 1e-6, slack=np.inf
+        )
+        step = covariance @ (laplace.gradient(mode) - slope)
+    except (TooLargeError, NumericalError):
+        return None
+    effects = float(np.sqrt(np.mean((mode.mean - mean) ** 2 / variance)))
+    return NeighborEffect(tried, problem.in_standard_errors(step, covariance), effects)

@@ -1,0 +1,188 @@
+"""Each unit's true likelihood times a Gaussian: one integral per unit, by quadrature.
+
+A wide Gaussian meets a likelihood that is flat on one side and a wall on the other
+(a group without cases, say), and no Gauss-Hermite rule resolves that. Such densities
+are cut into panels where they have fallen by set amounts, which puts any wall at the
+end of a panel, where Gauss-Legendre nodes are densest.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import FloatArray, IntArray, along_rows, blocks
+from .problem import UnitLikelihood
+
+_HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
+_LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(6)
+# Panels end where the density has fallen as far as a normal one at these scores.
+_EDGES = np.array([-6.5, -3.8, -2.0, -0.8, 0.8, 2.0, 3.8, 6.5])
+# Likelihoods bend over about one unit of the link scale. Gauss-Hermite is ample if
+# the Gaussian, or the product, is no wider than this.
+_NARROW_GAUSSIAN, _NARROW_PRODUCT = 0.9, 0.35
+_MOST_STEPS = 60
+_CELLS = 8
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Nodes and their probabilities, a row per unit; and the log of each integral."""
+
+    deltas: FloatArray
+    mass: FloatArray
+    log_total: FloatArray
+
+    @classmethod
+    def from_logs(cls, deltas: FloatArray, log_mass: FloatArray) -> Rule:
+        top = log_mass.max(axis=1, keepdims=True)
+        mass = np.exp(log_mass - top)
+        total = mass.sum(axis=1, keepdims=True)
+        return cls(deltas, mass / total, (top + np.log(total))[:, 0])
+
+    def reweighted(self, log_factor: FloatArray) -> Rule:
+        log_mass = np.log(np.maximum(self.mass, 1e-300)) + self.log_total[:, None]
+        return Rule.from_logs(self.deltas, log_mass + log_factor)
+
+    def expect(self, values: FloatArray) -> FloatArray:
+        return np.einsum("ij,ij->i", self.mass, values)
+
+    @cached_property
+    def mean(self) -> FloatArray:
+        return self.expect(self.deltas)
+
+    @cached_property
+    def variance(self) -> FloatArray:
+        return self.expect((self.deltas - self.mean[:, None]) ** 2)
+
+
+@dataclass(frozen=True)
+class Tilted:
+    """The likelihood at ``centre + d``, times ``exp(-alpha d - precision d**2 / 2)``.
+
+    `sd` is a guess at the spread of that product, which is log-concave.
+    """
+
+    data: UnitLikelihood
+    centre: FloatArray
+    alpha: FloatArray
+    precision: FloatArray
+    sd: FloatArray
+
+    def take(self, units: slice) -> Tilted:
+        arrays = self.centre, self.alpha, self.precision, self.sd
+        return Tilted(self.data.take(units), *(values[units] for values in arrays))
+
+    @cached_property
+    def _kernel_at_centre(self) -> FloatArray:
+        return self.data.kernel(self.centre)
+
+    def log_density(self, deltas: FloatArray) -> FloatArray:
+        """Zero at the centre; `deltas` has a row per unit."""
+        values = np.empty_like(deltas)
+        for part in blocks(deltas.shape[1], len(self.data.eta), cells=1 << 19):
+            values[:, part] = self.data.kernel(self.centre[:, None] + deltas[:, part])
+        values -= self._kernel_at_centre[:, None]
+        half = 0.5 * self.precision[:, None]
+        return values - deltas * (self.alpha[:, None] + half * deltas)
+
+    def _gaussian_slope(self, deltas: FloatArray) -> FloatArray:
+        alpha, precision = (along_rows(v, deltas) for v in (self.alpha, self.precision))
+        return -alpha - precision * deltas
+
+    def slope(self, deltas: FloatArray) -> FloatArray:
+        slopes = self.data.row_slopes(self.centre[:, None] + deltas)
+        return self.data.rows.total(slopes) + self._gaussian_slope(deltas)
+
+    def _peak(self) -> tuple[FloatArray, FloatArray]:
+        """The mode and the curvature there, by Newton's method within a bracket."""
+        at, reach = np.zeros(len(self.sd)), 3 * self.sd
+        low, high, moved = at - np.inf, at + np.inf, at + np.inf
+        for _ in range(_MOST_STEPS):
+            slope, curvature = self.data.slope_and_precision(self.centre + at)
+            slope, curvature = (
+                slope + self._gaussian_slope(at),
+                curvature + self.precision,
+            )
+            pending = slope**2 > 1e-4 * curvature
+            if not pending.any():
+                break
+            low, high = np.where(slope > 0, at, low), np.where(slope > 0, high, at)
+            step = np.clip(slope / curvature, -reach, reach)
+            is_slow = np.isfinite(high - low) & (np.abs(step) > moved / 2)
+            halve = is_slow | (at + step < low) | (at + step > high)
+            with np.errstate(invalid="ignore"):  # an open bracket is never halved
+                step = np.where(halve, (low + high) / 2 - at, step) * pending
+            at, moved, reach = at + step, np.abs(step), 2 * reach
+        return at, curvature
+
+    @cached_property
+    def edges(self) -> FloatArray:
+        """The ends of the panels, rising, with the mode in the middle.
+
+        Newton's method runs on the logs of the distance and of the fall, which are
+        nearly in proportion for every tail.
+        """
+        peak, curvature = (v[:, None] for v in self._peak())
+        top, wanted = self.log_density(peak), _EDGES**2 / 2
+        distance = np.abs(_EDGES) * np.minimum(curvature**-0.5, 2 * self.sd[:, None])
+        near, far = np.zeros_like(distance), np.full_like(distance, np.inf)
+        for _ in range(_MOST_STEPS):
+            at = peak + np.sign(_EDGES) * distance
+            fall = np.maximum(top - self.log_density(at), 1e-12)
+            excess = np.log(fall / wanted)
+            pending = np.abs(excess) > 0.1
+            if not pending.any():
+                break
+            near = np.where(excess < 0, distance, near)
+            far = np.where(excess < 0, far, distance)
+            power = np.maximum(np.abs(self.slope(at)) * distance / fall, 1.0)
+            aim = distance * np.exp(np.clip(-excess / power, -1.5, 1.5))
+            aim = np.where((aim > near) & (aim < far), aim, (near + far) / 2)
+            distance = np.where(pending, aim, distance)
+        return np.sort(np.hstack([at, peak]), axis=1)
+
+    def _rule_on(self, deltas: FloatArray, log_weights: FloatArray) -> Rule:
+        return Rule.from_logs(deltas, self.log_density(deltas) + log_weights)
+
+    def by_panels(self) -> Rule:
+        starts, halves = self.edges[:, :-1, None], np.diff(self.edges)[..., None] / 2
+        deltas = starts + halves * (1 + _LEGENDRE_NODES)
+        weights = np.maximum(halves * _LEGENDRE_WEIGHTS, 1e-300)
+        flat = len(deltas), -1
+        return self._rule_on(deltas.reshape(flat), np.log(weights).reshape(flat))
+
+    @cached_property
+    def rule(self) -> Rule:
+        sd = self.sd[:, None]
+        is_narrow = (self.precision > _NARROW_GAUSSIAN**-2) | (
+            self.sd < _NARROW_PRODUCT
+        )
+        if is_narrow.all():
+            log_weights = np.log(sd * _HERMITE_WEIGHTS) + _HERMITE_NODES**2 / 2
+            rule = self._rule_on(sd * _HERMITE_NODES, log_weights)
+            guessed_well = (np.abs(rule.mean) < self.sd) & (
+                np.abs(rule.variance / self.sd**2 - 1) < 0.5
+            )
+            if guessed_well.all():
+                return rule
+        return self.by_panels()
+
+    @cached_property
+    def grid(self) -> FloatArray:
+        """Points that cut each panel into equal cells."""
+        starts, widths = self.edges[:, :-1, None], np.diff(self.edges)[..., None]
+        inner = starts + widths * np.arange(_CELLS) / _CELLS
+        return np.hstack([inner.reshape(len(inner), -1), self.edges[:, -1:]])
+
+    def locate(self, deltas: FloatArray) -> tuple[IntArray, FloatArray]:
+        """The cell of `grid` that holds each value, or the nearest; and its width."""
+        panel = np.zeros(deltas.shape, dtype=np.intp)
+        for edge in self.edges.T[1:-1]:
+            panel += deltas > edge[:, None]
+        start = np.take_along_axis(self.edges, panel, axis=1)
+        width = np.take_along_axis(np.diff(self.edges) / _CELLS, panel, axis=1)
+        within = np.clip((deltas - start) / width, 0, _CELLS - 1).astype(np.intp)
+        return _CELLS * panel + within, width
