@@ -69,7 +69,10 @@ class Survey:
         self.responses = {k: self._draw(v[site]) for k, v in effects.items()}
 
     def _draw(self, effect):
-        eta, effort = self.design.intercept + 0.4 * self.data.x + effect, self.data.effort
+        eta, effort = (
+            self.design.intercept + 0.4 * self.data.x + effect,
+            self.data.effort,
+        )
         if self.design.family == "poisson":
             return self.rng.poisson(effort * np.exp(eta))
         if self.design.family == "gaussian":
@@ -80,12 +83,17 @@ class Survey:
         data = self.data.assign(y=self.responses[truth])
         left, options = {
             "binomial": ("y + I(effort - y)", {"family": sm.families.Binomial()}),
-            "poisson": ("y", {"family": sm.families.Poisson(), "exposure": data.effort}),
+            "poisson": (
+                "y",
+                {"family": sm.families.Poisson(), "exposure": data.effort},
+            ),
             "gaussian": ("y", {"var_weights": data.effort}),
         }[self.design.family]
         if not effects:
             return smg.GLM.from_formula(f"{left} ~ x + idle", data, **options).fit()
-        return smg.glgm(f"{left} ~ x + idle", data, **options, **effects).fit(method="ep")
+        return smg.glgm(f"{left} ~ x + idle", data, **options, **effects).fit(
+            method="ep"
+        )
 
     def variogram(self, results):
         return smg.variogram(results, XY, simulations=199, rng=self.rng).pvalue
@@ -95,7 +103,9 @@ class Survey:
         near = KDTree(self.sites).query(self.sites, k=6)[1][:, 1:]
         effects = grouped.random_effects["site"].estimate.to_numpy()
         effects = effects - effects.mean()
-        orders = np.vstack([effects, self.rng.permuted(np.tile(effects, (199, 1)), axis=1)])
+        orders = np.vstack(
+            [effects, self.rng.permuted(np.tile(effects, (199, 1)), axis=1)]
+        )
         sums = (orders[:, :, None] * orders[:, near]).sum(axis=(1, 2))
         return np.mean(sums >= sums[0])
 
@@ -112,7 +122,10 @@ def of_terms(results):
 
 def of_bins(results):
     return {
-        f"bins by {against or 'fit'}, level": np.abs(results.grouped_residuals(against).z) > 2
+        f"bins by {against or 'fit'}, level": np.abs(
+            results.grouped_residuals(against).z
+        )
+        > 2
         for against in (None, "x", "east")
     }
 
@@ -150,7 +163,9 @@ def spatial(survey):
     found["compare with nugget, level"] = smg.compare(true, with_nugget).pvalue.iloc[1]
     found["variogram, level"] = survey.variogram(true)
     too_short = survey.fit("field", coords=XY, fixed={"phi": PHI / 20})
-    found["variogram if the range is held too short, power"] = survey.variogram(too_short)
+    found["variogram if the range is held too short, power"] = survey.variogram(
+        too_short
+    )
     return found
 
 
@@ -169,7 +184,12 @@ def one_survey(part, design, seed):
         warnings.simplefilter("ignore", UserWarning)
         found = PARTS[part](Survey(design, seed))
     return [
-        (part, test, design, v.mean() if np.ndim(v) else np.where(np.isnan(v), v, v <= 0.05)[()])
+        (
+            part,
+            test,
+            design,
+            v.mean() if np.ndim(v) else np.where(np.isnan(v), v, v <= 0.05)[()],
+        )
         for test, v in found.items()
     ]
 
@@ -183,7 +203,8 @@ def main():
     work = itertools.product(options.parts, options.designs, range(options.surveys))
     found = joblib.Parallel(-1)(joblib.delayed(one_survey)(*each) for each in work)
     table = pd.DataFrame(
-        itertools.chain.from_iterable(found), columns=["fit", "test", "design", "rejects"]
+        itertools.chain.from_iterable(found),
+        columns=["fit", "test", "design", "rejects"],
     )
     shares = table.pivot_table("rejects", ["fit", "test"], "design", sort=False)
     print((100 * shares).round(1).to_string(na_rep="-"))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 from statsmodels.genmod import families
 
-from ..arrays import BoolArray, FloatArray, IntArray, blocks
+from ..arrays import FloatArray, IntArray, blocks
 from ..fits.base import DiagnosableFit
 from ..fits.latent import LatentFit
 from ..laws import is_discrete
@@ -55,7 +55,9 @@ def pvalues(influence: Influence) -> tuple[FloatArray, list[str]]:
             found[k] = better
             notes.append(f"{finding} The p-value is from its own cumulants instead.")
         elif level > _NOTED:
-            notes.append(f"{finding} From its own cumulants, the p-value is {better:.2g}.")
+            notes.append(
+                f"{finding} From its own cumulants, the p-value is {better:.2g}."
+            )
     return found, notes
 
 
@@ -100,7 +102,9 @@ def _variances(fit: DiagnosableFit, group: IntArray) -> FloatArray:
     obs, used = fit.obs, group >= 0
     if not isinstance(fit, LatentFit):
         total, working = scores.totaller(group[used]), fit.working_model()
-        known = total @ (fit.scale * obs.total_weights * fit.family.variance(fit.mu))[used]
+        known = (
+            total @ (fit.scale * obs.total_weights * fit.family.variance(fit.mu))[used]
+        )
         slope = obs.total_weights * fit.family.link.inverse_deriv(working.eta)
         moves = total @ (slope[:, None] * working.directions)[used]
         return np.array([known, known - (moves**2).sum(axis=1)])

@@ -92,7 +92,9 @@ class Scores:
         left = np.maximum(1 - single * self.conditional.variance[self._unit], 1e-12)
         weights = weights / np.sqrt(single * left)[:, None]
         held = self._less_effects(self.precision[:, None] * weights)
-        return np.array([np.sum(weights * s, axis=0) for s in (held, self.balanced(held))])
+        return np.array(
+            [np.sum(weights * s, axis=0) for s in (held, self.balanced(held))]
+        )
 
 
 def of_latent(fit: LatentFit) -> Scores:

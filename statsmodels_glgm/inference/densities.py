@@ -125,8 +125,10 @@ def tilted_marginals(tilted: Tilted) -> Marginals:
     return _marginals(tilted, tilted.by_panels(), 0.0)
 
 
-def corrected_marginals(tilted: Tilted, values: FloatArray) -> tuple[Marginals, FloatArray]:
-    """With `fitted_slopes` added, in units of ``tilted.sd``; and the remainder's mean slope."""
+def corrected_marginals(
+    tilted: Tilted, values: FloatArray
+) -> tuple[Marginals, FloatArray]:
+    """With `fitted_slopes` in units of ``tilted.sd``; and the remainder's mean slope."""
     rule, sd = tilted.by_panels(), tilted.sd[:, None]
     u = rule.deltas / sd
     rule = rule.reweighted(_integral(values, u))

@@ -16,7 +16,7 @@ from ..errors import NumericalError
 from ..likelihoods import Binomial, DispersedLikelihood
 from . import laplace
 from .approximation import Approximation
-from .optimize import Box, Expansion, SmoothSurface
+from .optimize import FLAT_TOLERANCE, Box, Expansion, SmoothSurface, difference_steps
 from .problem import Problem, Tick, silent
 
 #: Values of `misfit` that suffice to guide a sampler, to climb, and to difference.
@@ -168,6 +168,8 @@ class EPSurface(SmoothSurface):
     `hint` is an expansion in ``x`` whose information serves near its own point.
     """
 
+    flat_tolerance = FLAT_TOLERANCE
+
     def __init__(
         self,
         problem: Problem,
@@ -182,6 +184,7 @@ class EPSurface(SmoothSurface):
         self._hint, self._guess = hint, guess
         self._latest: tuple[FloatArray, float, Approximation] | None = None
         self._expansion: Expansion | None = None
+        self._differences_everything = False
 
     def approximation(self, y: FloatArray, tolerance: float = CLOSE) -> Approximation:
         problem, x, p = self.problem, self.rescaling.to_x(y), self.problem.n_coef
@@ -208,11 +211,11 @@ class EPSurface(SmoothSurface):
     def value(self, x: FloatArray) -> float:
         return self.approximation(x).tilted_likelihood
 
-    def _gradient(self, y: FloatArray, tolerance: float) -> FloatArray:
+    def gradient(self, y: FloatArray, tolerance: float) -> FloatArray:
         return self.rescaling.jacobian(y).T @ gradient(self.approximation(y, tolerance))
 
     def value_and_gradient(self, x: FloatArray) -> tuple[float, FloatArray]:
-        return self.value(x), self._gradient(x, CLOSE)
+        return self.value(x), self.gradient(x, CLOSE)
 
     def is_near_hint(self, y: FloatArray) -> bool:
         hint, p = self._hint, self.problem.n_coef
@@ -224,28 +227,34 @@ class EPSurface(SmoothSurface):
         if self._hint and self.is_near_hint(x):
             jacobian = self.rescaling.jacobian(x)
             return jacobian.T @ self._hint.information @ jacobian
-        here, p = self.approximation(x), self.problem.n_coef
-        information = np.zeros((len(x), len(x)))
+        return self._analytic_information(x)
+
+    def _analytic_information(self, y: FloatArray) -> FloatArray:
+        here, p = self.approximation(y), self.problem.n_coef
+        information = np.zeros((len(y), len(y)))
         information[:p, :p] = coefficient_information(here)
-        information[:p, :p] *= self.rescaling.factor(x) ** 2
+        information[:p, :p] *= self.rescaling.factor(y) ** 2
         information[p:, p:] = laplace.average_information(here)
         return information
 
+    def difference_everything(self) -> None:
+        """From now on, give the exact curvature in the coefficients too."""
+        self._differences_everything, self._expansion = True, None
+
     def expand(self, x: FloatArray) -> Expansion:
-        """Analytic in the coefficients; differences of the gradient in the few logs."""
-        if self._expansion and np.allclose(x, self._expansion.x, rtol=1e-13, atol=0):
-            return replace(self._expansion, box=self.box)
-        slope, p = self._gradient(x, TIGHT), self.problem.n_coef
-        here = self.approximation(x)
-        value, information = here.tilted_likelihood, np.zeros((len(x), len(x)))
-        information[:p, :p] = coefficient_information(here)
-        information[:p, :p] *= self.rescaling.factor(x) ** 2
-        rough = laplace.average_information(here).diagonal()
-        del here
-        for j, step in enumerate(_STEP / np.sqrt(np.maximum(rough, 1.0)), start=p):
-            moved = x + step * (np.arange(len(x)) == j)
-            information[:, j] = (slope - self._gradient(moved, TIGHT)) / step
-        information[p:, :p] = information[:p, p:].T
+        """By differences of the gradient in the few logs, and any others asked for."""
+        known = self._expansion
+        if known and np.allclose(x, known.x, rtol=1e-13, atol=0):
+            return replace(known, box=self.box)
+        slope, p = self.gradient(x, TIGHT), self.problem.n_coef
+        value, rough = self.value(x), self._analytic_information(x)
+        steps = difference_steps(rough, p, _STEP)
+        changes = rough @ steps
+        for j in range(0 if self._differences_everything else p, len(x)):
+            changes[:, j] = slope - self.gradient(x + steps[:, j], TIGHT)
+        information = np.linalg.solve(steps.T, changes.T)
+        if not self._differences_everything:
+            information[:p, p:] = information[p:, :p].T
         information = (information + information.T) / 2
         self._expansion = Expansion(self.box, x, value, slope, information)
         return self._expansion

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..arrays import BoolArray, FloatArray
 from ..likelihoods import Binomial
 from .ep import EPSurface
 from .optimize import Box, Expansion, climb, newton
-from .search import CONVERGED
+from .search import CONVERGED, is_clear
 
 # A log variance with a larger standard error may be on its way to infinity.
 _VAGUE = 1.0
@@ -34,15 +35,24 @@ class Summit:
     shortfall: float = 0.0
 
 
+@dataclass(frozen=True)
+class Starts:
+    """Points in ``x``: to climb from `first`, and `more` if that ends in doubt."""
+
+    first: list[FloatArray]
+    more: Callable[[], list[FloatArray]] = list
+
+
 def _ascend(
-    surface: EPSurface, y: FloatArray, maxiter: int, needs_curvature: bool
+    surface: EPSurface, starts: list[FloatArray], maxiter: int, needs_curvature: bool
 ) -> tuple[Expansion, int]:
-    top, steps = climb(surface, y, 2 * CONVERGED, min(maxiter, 25))
-    errors = np.sqrt(top.covariance.diagonal()[surface.box.n_coef :])
+    to_y, most = surface.rescaling.to_y, min(maxiter, 25)
+    ends = [climb(surface, to_y(x), 2 * CONVERGED, most) for x in starts]
+    top, steps = max(ends, key=lambda end: end[0].value)
     # The rough information cannot see how flat a ridge is, so a climb may stop on one.
-    is_settled = top.distance <= 2 * CONVERGED and (
-        not surface.rescaling.rate
-        or (surface.is_near_hint(top.x) and all(errors < _VAGUE))
+    is_sharp = (top.covariance.diagonal()[top.box.n_coef :] < _VAGUE**2).all()
+    is_settled = (
+        top.distance <= 2 * CONVERGED and is_sharp and surface.is_near_hint(top.x)
     )
     if is_settled and not needs_curvature:
         return top, steps
@@ -72,18 +82,23 @@ def _may_be_endless(surface: EPSurface, top: Expansion) -> bool:
 
 
 def find_summit(
-    surface: EPSurface, starts: list[FloatArray], maxiter: int, needs_curvature: bool, stops: tuple[float, ...] = STOPS
+    surface: EPSurface,
+    starts: Starts,
+    maxiter: int,
+    needs_curvature: bool,
+    stops: tuple[float, ...] = STOPS,
 ) -> Summit:
-    """Climb from each start, given in ``x``; then look at what a huge variance gives.
+    """Climb from the starts; then look at what a huge variance gives.
 
     With 0/1 data the likelihood tends to a limit as the variances and coefficients
     grow together. If that limit is as high as anything found, there is no maximum.
     """
     box, rescaling = surface.box, surface.rescaling
-    ends = [
-        _ascend(surface, rescaling.to_y(x), maxiter, needs_curvature) for x in starts
-    ]
-    top, steps = max(ends, key=lambda end: end[0].value)
+    top, steps = _ascend(surface, starts.first, maxiter, needs_curvature)
+    if maxiter and not is_clear(top) and (more := starts.more()):
+        again = _ascend(surface, more, maxiter, needs_curvature)
+        if again[0].value > top.value + _NO_FALL:
+            top, steps = again
     found = Summit(rescaling.in_x(top), steps, np.zeros(len(top.x), dtype=bool))
     if not (maxiter and _may_be_endless(surface, top)):
         return found
@@ -99,6 +114,6 @@ def find_summit(
             break
     stopped = is_variance & (near.x >= stop - 1e-8)
     surface.box = surface.box.holding(near.x, stopped)
-    top, more = newton(surface, near.x, CONVERGED, maxiter)
+    top, last = newton(surface, near.x, CONVERGED, maxiter)
     shortfall = max(limit - top.value, 0.0)
-    return Summit(rescaling.in_x(top), steps + more, stopped, shortfall)
+    return Summit(rescaling.in_x(top), steps + last, stopped, shortfall)

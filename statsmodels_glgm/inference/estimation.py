@@ -13,14 +13,16 @@ from ..design import first_dependent_column
 from ..errors import REFIT_FAILURES
 from . import ep, mcml
 from .approximation import Approximation
-from .ep_search import STOPS, Summit, find_summit
+from .corrected_ep import CorrectedEP
+from .ep_search import STOPS, Starts, Summit, find_summit
 from .gaussian import GaussianSurface
 from .laplace import LaplaceSurface
 from .mixing import Mixing
 from .neighbor_check import NeighborEffect, neighbor_effect
-from .optimize import Expansion
+from .optimize import FLAT_TOLERANCE, Expansion, Surface
 from .problem import Problem, Tick, silent
-from .search import CONVERGED, best_start, find_maximum
+from .sampler import Sampler
+from .search import CONVERGED, find_maximum, first_starts, other_starts
 from .start import Search, plan_search
 
 _PILOT_FROM = 15_000
@@ -100,8 +102,10 @@ class Estimate:
     neighbor_effect: NeighborEffect | None = None
 
 
-def _summarise(top: Expansion, iterations: int, gain: float) -> Estimate:
-    converged = top.distance <= CONVERGED and top.concave_in_coefficients
+def _summarise(
+    surface: Surface, top: Expansion, iterations: int, gain: float
+) -> Estimate:
+    converged = surface.has_arrived(top, CONVERGED) and top.concave_in_coefficients
     # The last Newton step is too short to change the curvature, and it is free.
     x = top.box.clip(top.x + top.step) if converged and iterations else top.x
     no_error = np.zeros_like(top.covariance)
@@ -128,8 +132,9 @@ def _gaussian(
     surface = GaussianSurface(
         problem, search.box, settings.reml, search.plain.coef, tick
     )
-    top, steps = find_maximum(surface, search, start, settings.maxiter)
-    logs = _summarise(top, steps, gain=np.nan)
+    first = first_starts(surface, search, start)
+    top, steps = find_maximum(surface, search, first, settings.maxiter)
+    logs = _summarise(surface, top, steps, gain=np.nan)
     best = surface.solve(logs.x)
     # Coefficients and variances are orthogonal in a Gaussian model.
     return replace(
@@ -148,49 +153,76 @@ def _with_stops(found: Estimate, problem: Problem, summit: Summit) -> Estimate:
     return replace(found, stopped=tuple(names.tolist()), shortfall=summit.shortfall)
 
 
+def _is_false(top: Expansion, problem: Problem) -> bool:
+    """Whether Laplace's maximum is at a variance far too large for it to be believed."""
+    return bool((top.runaway & problem.is_variance).any())
+
+
 def _beyond_laplace(
-    laplace: LaplaceSurface, search: Search, rough: Expansion, tick: Tick
-) -> tuple[ep.EPSurface, list[FloatArray]]:
-    """EP's surface, and where to start on it, given the maximum of Laplace's."""
+    laplace: LaplaceSurface,
+    search: Search,
+    first: list[FloatArray],
+    rough: Expansion | None,
+    tick: Tick,
+) -> tuple[ep.EPSurface, Starts]:
+    """EP's surface, and where to start on it.
+
+    That is at `rough`, any maximum of Laplace's, unless Laplace was misled there. It
+    can then have lost a field altogether, which EP would not find again.
+    """
     problem = laplace.problem
-    is_false = (rough.runaway & problem.is_variance).any()
-    starts = [] if is_false else [rough.x]
-    # Laplace can lose a field altogether where the outcomes are 0 or 1.
-    is_lost = search.is_small and problem.is_binary and not rough.determined.all()
-    if is_false or is_lost:
-        starts.append(best_start(laplace, search))
-    hint = None if is_false else rough
-    return ep.EPSurface(problem, search.box, tick, hint, laplace.release()), starts
+    if rough and not (laplace.mode(rough.x).tilted.is_narrow and not problem.is_binary):
+        is_worse = laplace.cautious_value(rough.x) < laplace.cautious_value(first[0])
+        if is_worse or _is_false(rough, problem) or not rough.determined.all():
+            rough = None
+    if rough:
+        guess = laplace.mode(rough.x).mean
+        laplace.release()
+        return ep.EPSurface(problem, search.box, tick, rough, guess), Starts([rough.x])
+
+    def more() -> list[FloatArray]:
+        others = other_starts(laplace, search, first)
+        laplace.release()
+        # The best is next to a start that was tried; the rest are farther off.
+        return others[1::2] or others
+
+    laplace.release()
+    return ep.EPSurface(problem, search.box, tick), Starts(first, more)
 
 
 def _laplace(
     laplace: LaplaceSurface,
     search: Search,
-    top: Expansion,
-    steps: int,
+    first: list[FloatArray],
     maxiter: int,
     tick: Tick,
 ) -> Estimate:
     """Laplace's maximum, and how far that of expectation propagation is from it.
 
-    One Newton step on EP's likelihood measures that, unless the likelihood is too far
-    from quadratic; then EP's maximum is found. Where there is none and Laplace's is
-    false, its variances take the lowest stop, at which it can still be believed.
+    One Newton step on EP's likelihood measures that, unless the verdict is close and
+    the likelihood far from quadratic; then EP's maximum is found. Where there is none
+    and Laplace's is false, its variances take the lowest stop, at which it can still
+    be believed.
     """
     problem, p = laplace.problem, laplace.problem.n_coef
-    found = _summarise(top, steps, top.value - search.plain.llf)
-    is_false = (top.runaway & problem.is_variance).any()
+    top, steps = find_maximum(laplace, search, first, maxiter)
+    found = _summarise(laplace, top, steps, top.value - search.plain.llf)
+    is_false = _is_false(top, problem)
     if not is_false:
         error = error_by_one_step(problem, found, laplace.mode(top.x))
         is_quadratic = (top.covariance.diagonal()[p:] < 0.3**2).all()
-        if error < MOST_ERROR / 4 or is_quadratic or not maxiter:
+        is_plain = error < MOST_ERROR / 4 or error > 4 * MOST_ERROR or is_quadratic
+        if is_plain or not maxiter:
             return replace(found, laplace_error=error)
-    surface, starts = _beyond_laplace(laplace, search, top, tick)
-    summit = find_summit(surface, starts, maxiter, False, STOPS[:1] if is_false else STOPS)
+    first = first_starts(laplace, search) if is_false else first
+    surface, starts = _beyond_laplace(laplace, search, first, top, tick)
+    summit = find_summit(
+        surface, starts, maxiter, False, STOPS[:1] if is_false else STOPS
+    )
     if is_false and summit.stopped.any():
         held = LaplaceSurface(problem, summit.top.box, tick)
-        top, more = find_maximum(held, search, summit.top.x, maxiter)
-        found = _summarise(top, steps + more, top.value - search.plain.llf)
+        top, more = find_maximum(held, search, [summit.top.x], maxiter)
+        found = _summarise(held, top, steps + more, top.value - search.plain.llf)
         found = _with_stops(found, problem, summit)
     # A false maximum has no standard errors worth the name.
     covariance = summit.top.covariance if is_false else found.covariance
@@ -206,9 +238,22 @@ def error_by_one_step(problem: Problem, found: Estimate, mode: Approximation) ->
 def _monte_carlo(
     surface: ep.EPSurface, summit: Summit, settings: Settings, gain: float, tick: Tick
 ) -> Estimate:
-    anchor, box = summit.top, summit.top.box
-    rng = settings.rng(Stream.FIT)
-    found = mcml.from_ep(surface, anchor, rng, settings.mc_tol, settings.maxiter, tick)
+    """Go on from EP's maximum.
+
+    The Monte Carlo likelihood serves a posterior that is nearly Gaussian. For any
+    other it would need far more draws than a correction of EP's gradient does.
+    """
+    anchor, box, rng = summit.top, summit.top.box, settings.rng(Stream.FIT)
+    y, found = surface.rescaling.to_y(anchor.x), None
+    is_independent = surface.problem.structure.is_independent
+    if surface.approximation(y).tilted.is_narrow and not is_independent:
+        sampler = Sampler(surface.approximation(y), rng, tick)
+        found = mcml.if_quick(sampler, anchor, settings.mc_tol, settings.maxiter)
+        del sampler
+    if found is None:
+        found = CorrectedEP(surface, rng, settings.mc_tol, tick).maximise(
+            y, settings.maxiter
+        )
     top = found.expansion
     converged = found.settled and top.concave_in_coefficients
     x = box.clip(top.x + top.step) if converged and settings.maxiter else top.x
@@ -238,7 +283,7 @@ def _pilot(problem: Problem, settings: Settings, tick: Tick) -> FloatArray | Non
     thinned = Problem(
         replace(spec, obs=spec.obs.take(rows), points=spec.points.take(rows))
     )
-    method = "exact" if settings.method == "exact" else "laplace"
+    method = "ep" if settings.method == "mcml" else settings.method
     try:
         found = estimate(thinned, Settings(method), tick=tick)
     except REFIT_FAILURES:
@@ -262,14 +307,21 @@ def estimate(
     if settings.method == "exact":
         return _gaussian(problem, settings, search, start, tick)
     laplace = LaplaceSurface(problem, search.box, tick)
-    rough, steps = find_maximum(laplace, search, start, settings.maxiter)
+    first = first_starts(laplace, search, start)
     if settings.method == "laplace":
-        return _laplace(laplace, search, rough, steps, settings.maxiter, tick)
-    surface, starts = _beyond_laplace(laplace, search, rough, tick)
+        return _laplace(laplace, search, first, settings.maxiter, tick)
+    rough, steps = None, 0
+    # Laplace climbs more cheaply than EP, and to nearly the same place if this holds.
+    if laplace.mode(first[-1], tolerance=1e-2).tilted.is_narrow:
+        laplace.flat_tolerance = FLAT_TOLERANCE
+        rough, steps = find_maximum(laplace, search, first, settings.maxiter)
+    surface, starts = _beyond_laplace(laplace, search, first, rough, tick)
+    if settings.method == "ep":
+        surface.difference_everything()
     summit = find_summit(surface, starts, settings.maxiter, settings.method == "ep")
     gain = summit.top.value + summit.shortfall - search.plain.llf
     if settings.method == "ep":
-        found = _summarise(summit.top, steps + summit.steps, gain)
+        found = _summarise(surface, summit.top, steps + summit.steps, gain)
     else:
         found = _monte_carlo(surface, summit, settings, gain, tick)
     return _with_stops(found, problem, summit)

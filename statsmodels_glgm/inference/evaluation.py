@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import FloatArray
-from . import ep, evidence, gaussian, laplace
+from . import ep, evidence, gaussian, laplace, path_sampling
 from .approximation import Approximation
 from .estimation import Settings, Stream
 from .leave_one_out import RowTerms
@@ -18,6 +18,9 @@ from .optimize import Box, Expansion
 from .posterior import EPPosterior, GaussianPosterior, Posterior, SampledPosterior
 from .problem import Problem, Tick, silent
 from .sampler import ITERATIONS, Draws, Sampler
+
+# Bridge sampling is the quicker for a nearly Gaussian posterior of so few units.
+_MOST_BRIDGED = 400
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,10 @@ class Evaluation:
         """Return the log-likelihood with all constants, and its Monte Carlo error."""
         if self.is_sampled:
             rng = self.settings.rng(Stream.LIKELIHOOD)
-            return evidence.log_likelihood(self.draws, rng, tick)
+            base = self.approximation
+            if base.tilted.is_narrow and len(base.mean) <= _MOST_BRIDGED:
+                return evidence.log_likelihood(self.draws, rng, tick)
+            return path_sampling.log_likelihood(base, rng, tick)
         if self.settings.method in ("mcml", "ep"):
             return self.approximation.tilted_likelihood, 0.0
         value = self.mode.log_normaliser
@@ -113,7 +119,9 @@ class Evaluation:
         if self.is_sampled:
             return MonteCarloSurface(self.draws, self.x, box).expand(self.x)
         if self.settings.method in ("mcml", "ep"):
-            return ep.EPSurface(self.problem, box, rescale=False).expand(self.x)
+            surface = ep.EPSurface(self.problem, box, rescale=False)
+            surface.difference_everything()
+            return surface.expand(self.x)
         kind = (
             gaussian.RestrictedSurface if self.settings.reml else laplace.LaplaceSurface
         )

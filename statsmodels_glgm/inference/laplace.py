@@ -188,10 +188,9 @@ class LaplaceSurface(SmoothSurface):
         self._tick("Laplace")
         return mode
 
-    def release(self) -> FloatArray | None:
-        """Drop the latest factorisation, and return its mode."""
-        mean, self._latest = self._latest and self._latest[2].mean, None
-        return mean
+    def release(self) -> None:
+        """Drop the latest factorisation."""
+        self._latest = None
 
     def value(self, x: FloatArray) -> float:
         return self.mode(x).log_normaliser

@@ -9,7 +9,6 @@ fixed would be far noisier wherever a site says little.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -150,25 +149,6 @@ class MonteCarloSurface(Surface):
         """Each chain's estimate of the gradient at the anchor, in columns."""
         scores = self._differences(self.anchor).scores
         return scores.reshape(len(scores), self.draws.iterations, CHAINS).mean(axis=1)
-
-    def unit_scores(self, deltas: FloatArray) -> Iterator[FloatArray]:
-        """For each parameter, the part of a draw's score that each unit alone decides.
-
-        Up to a constant, at the anchor, and at the given departures from the mean.
-        """
-        base, rows = self._base, self._problem.rows
-        conditional, f = base.conditional, base.mean[:, None] + deltas
-        alpha_drift, drift = conditional.solve(conditional.w[:, None] * self._design)
-        slopes = base.data.row_slopes(f)
-        designs = (rows.basis - rows.spread(drift)).T
-        for design, pull in zip(designs, alpha_drift.T, strict=True):
-            yield rows.total(design[:, None] * slopes) + pull[:, None] * deltas
-        del slopes
-        at_anchor = base.remainder(deltas)
-        for move, step in zip(self._moves / 10, self._steps / 10, strict=True):
-            there = self._carried(self.anchor + move)
-            stretch = np.sqrt(there.conditional.variance / conditional.variance)
-            yield (there.remainder(stretch[:, None] * deltas) - at_anchor) / step
 
     def expand(self, x: FloatArray) -> MonteCarloExpansion:
         """Analytic in the coefficients; central differences in the few logs."""

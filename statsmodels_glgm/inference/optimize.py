@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,8 @@ from ..errors import NumericalError
 _FLAT = 0.01
 # The longest Newton step in a log variance.
 _LONGEST_STEP = 1.5
+#: In standard errors. Newton's method only creeps along a flat, curved valley.
+FLAT_TOLERANCE = 0.03
 
 
 @dataclass(frozen=True)
@@ -136,10 +138,27 @@ class Expansion:
         return np.block([[inverse + cross @ drift.T, cross], [cross.T, of_logs]])
 
 
+def difference_steps(rough: FloatArray, p: int, size: float) -> FloatArray:
+    """Columns of `size` standard errors: along each log, and the coefficients' axes."""
+    steps = np.diag(1 / np.sqrt(np.maximum(rough.diagonal(), 1.0)))
+    values, vectors = np.linalg.eigh(rough[:p, :p])
+    steps[:p, :p] = vectors / np.sqrt(
+        np.maximum(values, 1e-12 * values.max(initial=1e-280))
+    )
+    return size * steps
+
+
 class Surface(ABC):
     """A log-likelihood that Newton's method can climb."""
 
     box: Box
+    #: A looser tolerance, for where some parameter is not determined anyway.
+    flat_tolerance = 0.0
+
+    def has_arrived(self, here: Expansion, tolerance: float) -> bool:
+        return here.distance <= tolerance or (
+            here.distance <= self.flat_tolerance and not here.determined.all()
+        )
 
     @abstractmethod
     def value(self, x: FloatArray) -> float:
@@ -172,13 +191,7 @@ class SmoothSurface(Surface):
     def expand(self, x: FloatArray) -> Expansion:
         """Difference the gradient over a small fraction of a standard error."""
         value, gradient = self.value_and_gradient(x)
-        rough, p = self.rough_information(x), self.box.n_coef
-        steps = np.diag(1 / np.sqrt(np.maximum(rough.diagonal(), 1.0)))
-        values, vectors = np.linalg.eigh(rough[:p, :p])
-        steps[:p, :p] = vectors / np.sqrt(
-            np.maximum(values, 1e-12 * values.max(initial=1e-280))
-        )
-        steps *= 1e-3
+        steps = difference_steps(self.rough_information(x), self.box.n_coef, 1e-3)
         changes = [gradient - self.value_and_gradient(x + step)[1] for step in steps.T]
         information = np.linalg.solve(steps.T, np.reshape(changes, steps.shape))
         return Expansion(
@@ -187,18 +200,30 @@ class SmoothSurface(Surface):
 
 
 class Tilt(Surface):
-    """Another surface, with a constant added to its gradient."""
+    """Another surface, plus a quadratic with this slope and information at `centre`."""
 
-    def __init__(self, surface: Surface, slope: FloatArray) -> None:
-        self.box, self._surface, self._slope = surface.box, surface, slope
+    def __init__(
+        self,
+        surface: Surface,
+        centre: FloatArray,
+        slope: FloatArray,
+        information: FloatArray,
+    ) -> None:
+        self.box, self._surface, self._centre = surface.box, surface, centre
+        self._slope, self._information = slope, information
+
+    def _added(self, x: FloatArray) -> float:
+        step = x - self._centre
+        return float(step @ (self._slope - self._information @ step / 2))
 
     def value(self, x: FloatArray) -> float:
-        return self._surface.value(x) + float(self._slope @ x)
+        return self._surface.value(x) + self._added(x)
 
     def expand(self, x: FloatArray) -> Expansion:
-        plain = self._surface.expand(x)
-        value = plain.value + float(self._slope @ x)
-        return replace(plain, value=value, gradient=plain.gradient + self._slope)
+        plain, bend = self._surface.expand(x), self._information
+        gradient = plain.gradient + self._slope - bend @ (x - self._centre)
+        value = plain.value + self._added(x)
+        return Expansion(self.box, x, value, gradient, plain.information + bend)
 
 
 def _uphill(surface: Surface, here: Expansion) -> FloatArray | None:
@@ -229,7 +254,7 @@ def climb(
                 information = information + np.outer(change, change) / (change @ step)
                 information -= np.outer(expected, expected) / (expected @ step)
         here = Expansion(surface.box, x, value, gradient, information)
-        if here.distance <= tolerance or iteration == maxiter:
+        if surface.has_arrived(here, tolerance) or iteration == maxiter:
             break
         if (better := _uphill(surface, here)) is None:
             break
@@ -245,7 +270,10 @@ def newton(
     """Take Newton steps until the maximum is `tolerance` standard errors away."""
     here = surface.expand(x)
     for iteration in range(maxiter):
-        if here.distance <= tolerance or (better := _uphill(surface, here)) is None:
+        if (
+            surface.has_arrived(here, tolerance)
+            or (better := _uphill(surface, here)) is None
+        ):
             return here, iteration
         here = surface.expand(better)
     return here, maxiter

@@ -13,7 +13,12 @@ from ..arrays import FloatArray, Points, blocks
 from ..latent.base import Projection
 from ..memory import require_memory
 from .approximation import Approximation
-from .densities import corrected_marginals, fitted_slopes, shape_from_slopes, tilted_marginals
+from .densities import (
+    corrected_marginals,
+    fitted_slopes,
+    shape_from_slopes,
+    tilted_marginals,
+)
 from .marginals import Marginals
 from .sampler import CHAINS, FEWEST_ITERATIONS, Draws, Sampler
 
@@ -59,7 +64,9 @@ class Posterior(ABC):
     @cached_property
     def of_units(self) -> Marginals:
         project = self.approximation.conditional.project_units
-        return Marginals.joined([self.summarise(project(c), 0.0) for c in self._unit_chunks])
+        return Marginals.joined(
+            [self.summarise(project(c), 0.0) for c in self._unit_chunks]
+        )
 
     def batches(
         self, points: Points | None, size: int, rng: np.random.Generator
@@ -144,7 +151,9 @@ class EPPosterior(_SkewedPosterior):
     @cached_property
     def of_units(self) -> Marginals:
         tilted = self.approximation.tilted
-        return Marginals.joined([tilted_marginals(tilted.take(c)) for c in self._unit_chunks])
+        return Marginals.joined(
+            [tilted_marginals(tilted.take(c)) for c in self._unit_chunks]
+        )
 
 
 @dataclass(frozen=True)

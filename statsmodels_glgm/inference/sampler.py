@@ -28,6 +28,8 @@ _MOST_STEPS = 64
 _STORAGE = 40_000_000
 # About the most values of the linear predictor in a run that no tolerance demands.
 _BUDGET = 5_000_000
+# The most leapfrog steps in a run that a tolerance does demand; and times the dimension.
+_MOST_MOVES, _MOST_MOVED = 12_000, 20_000_000
 
 
 @dataclass(frozen=True)
@@ -155,6 +157,11 @@ class Sampler:
         """Fewer iterations in a large problem, where each tells more and costs more."""
         cells = CHAINS * max(len(self._z), len(self.approximation.data.eta))
         return max(min(iterations, _BUDGET // cells), FEWEST_ITERATIONS)
+
+    def most_iterations(self, first: int) -> int:
+        """The longest run that a tolerance may demand, after a `first` one."""
+        moves = min(_MOST_MOVES, _MOST_MOVED // len(self._z))
+        return max(moves // self.steps, 8 * first)
 
     def remainders(self, iterations: int) -> FloatArray:
         """Run without keeping the positions."""

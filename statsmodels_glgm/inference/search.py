@@ -32,10 +32,40 @@ def _promising(
     return list(scan[chosen])
 
 
+def _scans(surface: SmoothSurface, search: Search) -> list[FloatArray]:
+    # A surface may have profiled out the leading coefficients.
+    profiled = len(search.box.lower) - len(surface.box.lower)
+    return [scan[:, profiled:] for scan in search.scans]
+
+
+def first_starts(
+    surface: SmoothSurface, search: Search, given: FloatArray | None = None
+) -> list[FloatArray]:
+    if given is not None:
+        return [given[len(given) - len(surface.box.lower) :]]
+    scans = _scans(surface, search)
+    return [x for scan in scans for x in _promising(surface, scan, search.climbs)]
+
+
+def other_starts(
+    surface: SmoothSurface, search: Search, tried: list[FloatArray]
+) -> list[FloatArray]:
+    """The rest of the first scan, highest first; only the highest in a large survey."""
+    scan = _scans(surface, search)[0]
+    others = [x for x in scan if not any(np.array_equal(x, each) for each in tried)]
+    heights = np.array([_height(surface, x) for x in others])
+    ranked = [others[k] for k in np.argsort(-heights) if np.isfinite(heights[k])]
+    return ranked if search.is_small else ranked[:1]
+
+
+def is_clear(top: Expansion) -> bool:
+    return bool(top.determined.all() and not top.runaway.any())
+
+
 def find_maximum(
-    surface: SmoothSurface, search: Search, given: FloatArray | None, maxiter: int
+    surface: SmoothSurface, search: Search, first: list[FloatArray], maxiter: int
 ) -> tuple[Expansion, int]:
-    """Climb from the promising starts; from more of them, if that ends in doubt."""
+    """Climb from the `first` starts; from more of them, if that ends in doubt."""
 
     # The curvature is taken where the climb ends; small surveys need that closer.
     tolerance = CONVERGED / 10 if search.is_small else CONVERGED
@@ -50,29 +80,11 @@ def find_maximum(
         top, more = newton(surface, end.x, CONVERGED, maxiter - steps)
         return top, steps + more
 
-    # A surface may have profiled out the leading coefficients.
-    profiled = len(search.box.lower) - len(surface.box.lower)
-    scans = [scan[:, profiled:] for scan in search.scans]
-    if given is None:
-        first = [x for scan in scans for x in _promising(surface, scan, search.climbs)]
-    else:
-        first = [given[profiled:]]
     found = best_from(first)
     top = found[0]
-    is_clear = top.determined.all() and not top.runaway.any()
-    if maxiter == 0 or (is_clear and top.distance <= CONVERGED):
+    if maxiter == 0 or (is_clear(top) and top.distance <= CONVERGED):
         return found
-    others = [
-        x for x in scans[0] if not any(np.array_equal(x, tried) for tried in first)
-    ]
-    heights = np.array([_height(surface, x) for x in others])
-    ranked = [others[k] for k in np.argsort(-heights) if np.isfinite(heights[k])]
-    others = ranked if search.is_small else ranked[:1]
+    others = other_starts(surface, search, first)
     if others and worth((again := best_from(others))[0]) > worth(top) + 1e-6:
-        found = again
+        return again
     return found
-
-
-def best_start(surface: SmoothSurface, search: Search) -> FloatArray:
-    """The highest point of the scan, whose variances are all moderate."""
-    return max(search.scans[0], key=lambda x: _height(surface, x))

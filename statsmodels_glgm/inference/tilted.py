@@ -154,13 +154,16 @@ class Tilted:
         flat = len(deltas), -1
         return self._rule_on(deltas.reshape(flat), np.log(weights).reshape(flat))
 
+    @property
+    def is_narrow(self) -> bool:
+        """Whether every unit is nearly Gaussian, for want of room to be anything else."""
+        narrow = (self.precision > _NARROW_GAUSSIAN**-2) | (self.sd < _NARROW_PRODUCT)
+        return bool(narrow.all())
+
     @cached_property
     def rule(self) -> Rule:
         sd = self.sd[:, None]
-        is_narrow = (self.precision > _NARROW_GAUSSIAN**-2) | (
-            self.sd < _NARROW_PRODUCT
-        )
-        if is_narrow.all():
+        if self.is_narrow:
             log_weights = np.log(sd * _HERMITE_WEIGHTS) + _HERMITE_NODES**2 / 2
             rule = self._rule_on(sd * _HERMITE_NODES, log_weights)
             guessed_well = (np.abs(rule.mean) < self.sd) & (
@@ -178,11 +181,12 @@ class Tilted:
         return np.hstack([inner.reshape(len(inner), -1), self.edges[:, -1:]])
 
     def locate(self, deltas: FloatArray) -> tuple[IntArray, FloatArray]:
-        """The cell of `grid` that holds each value, or the nearest; and its width."""
+        """The flat position in `grid` of the cell that holds each value; how far along."""
         panel = np.zeros(deltas.shape, dtype=np.intp)
         for edge in self.edges.T[1:-1]:
             panel += deltas > edge[:, None]
         start = np.take_along_axis(self.edges, panel, axis=1)
         width = np.take_along_axis(np.diff(self.edges) / _CELLS, panel, axis=1)
-        within = np.clip((deltas - start) / width, 0, _CELLS - 1).astype(np.intp)
-        return _CELLS * panel + within, width
+        position = np.clip((deltas - start) / width, 0, _CELLS - 1e-9)
+        within, first = position.astype(np.intp), np.arange(len(deltas))[:, None]
+        return first * self.grid.shape[1] + _CELLS * panel + within, position - within
