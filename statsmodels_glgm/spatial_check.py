@@ -47,7 +47,8 @@ def variogram(
         The longest distance that is shown or tested. By default the variogram goes to
         half the width of the region.
     simulations : int, optional
-        By default 499, and up to 19,999 where the p-value is near a usual threshold.
+        By default the test takes 1,999, or 19,999 where its p-value is near a usual
+        threshold, and fewer in a large survey; the envelope takes 499.
     metric : {"euclidean", "lonlat"}, optional
         For `coords`, as in `GLGM`.
     rng : int or Generator, optional

@@ -1,12 +1,14 @@
 """Diagnostics of a GLGM, against real refits and simulation."""
 
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from helpers import FAMILIES, XY, F, dataset, model_of, quick, reference_fit, survey
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from scipy import stats
+from scipy import special, stats
 
 import statsmodels_glgm as smg
 
@@ -199,3 +201,135 @@ def test_variogram_samples_the_pairs_of_a_large_survey():
     data = survey("gaussian", n=1000, phi=0.02)
     found = smg.variogram(smf.ols("y ~ x", data).fit(), XY, simulations=39)
     assert found.summary_frame().pairs.sum() <= 300_000 and found.pvalue == 1 / 40
+
+
+def town(rng, n=50):
+    """Sites of which the last 30% are in one town."""
+    sites = rng.random((n, 2))
+    in_town = np.arange(n) >= 0.7 * n
+    sites[in_town] = 0.5 + 0.03 * rng.standard_normal((in_town.sum(), 2))
+    return pd.DataFrame(sites, columns=XY).assign(site=range(n)), in_town
+
+
+@pytest.mark.parametrize("efforts", [(20, 150), (150, 20)])
+def test_overdispersion_with_unequal_effort_is_not_taken_for_a_field(efforts):
+    rng, pvalues = np.random.default_rng(0), []
+    for _ in range(60):
+        data, in_town = town(rng)
+        trials = np.where(in_town, *efforts)
+        data["y"] = rng.binomial(
+            trials, special.expit(0.6 * rng.standard_normal(50) - 1)
+        )
+        results = smf.glm(
+            "y + fail ~ 1", data.assign(fail=trials - data.y), family=F.Binomial()
+        ).fit()
+        pvalues.append(smg.variogram(results, XY, simulations=99).pvalue)
+    # More than 9 rejections in 60 has probability 0.0007 at a true level of 5%.
+    assert np.sum(np.array(pvalues) <= 0.05) <= 9 and 0.38 < np.mean(pvalues) < 0.62
+
+
+def test_a_field_is_found_behind_site_intercepts():
+    pvalues = []
+    for seed in range(20):
+        data = survey(n=60, phi=0.25, trials=50, seed=seed).assign(site=range(60))
+        results = quick(data, coords=None, groups="site")
+        pvalues.append(
+            [smg.variogram(results, XY, scale=k).pvalue for k in ("quantile", "link")]
+        )
+    assert np.mean(np.array(pvalues) <= 0.05, axis=0).min() >= 0.8
+
+
+def test_on_meuse_no_conclusion_turns_on_the_seed():
+    results = smf.glgm(
+        "np.log(zinc) ~ np.sqrt(dist)", dataset("meuse"), coords=["x", "y"]
+    ).fit(reml=True)
+    pvalues = [smg.variogram(results, rng=seed).pvalue for seed in range(8)]
+    assert np.ptp(pvalues) < 0.1 and min(pvalues) > 0.05
+    first, second = (results.diagnostics(rng=k).resid_quantile for k in (1, 2))
+    assert first.equals(second) and first.abs().idxmax() == 68
+    assert "68" in [
+        text.get_text() for text in results.plot_diagnostics().axes[0].texts
+    ]
+    plt.close("all")
+
+
+def test_a_delicate_pvalue_gets_more_simulations():
+    fits = (smf.ols("y ~ x", survey("gaussian", 40, k, 0.1)).fit() for k in range(50))
+    results = next(
+        fit
+        for fit in fits
+        if 0.02 < smg.variogram(fit, XY, simulations=499).pvalue < 0.08
+    )
+    pvalues = np.array(
+        [smg.variogram(results, XY, rng=seed).pvalue for seed in range(5)]
+    )
+    assert np.ptp(pvalues) < 5 * np.sqrt(pvalues.mean() / 20_000)
+
+
+def test_the_same_rows_are_labelled_whatever_the_jitter():
+    model, labels = model_of(survey(n=60, trials=1, repeats=3)), []
+    for seed in (1, 2):
+        panel = model.fit(method="ep", rng=seed).plot_residuals().axes[0]
+        labels.append(panel.texts[0].get_text())
+    plt.close("all")
+    assert labels[0] == labels[1]
+
+
+@pytest.mark.parametrize("rows", [1, 4, 20])
+def test_rows_left_out_against_quadrature(rows):
+    """Groups of large variance, where each row's law given the others is far from normal."""
+    rng = np.random.default_rng(0)
+    group, x = np.repeat(np.arange(40), rows), rng.standard_normal(40 * rows)
+    y = rng.poisson(np.exp(0.3 * x - 1 + 2 * rng.standard_normal(40)[group]))
+    data = pd.DataFrame({"group": group, "x": x, "y": y})
+    results = smf.glgm(
+        "y ~ x", data, groups="group", family=F.Poisson(), fixed={"var_group": 4}
+    ).fit()
+    effect = np.linspace(-14, 14, 5601)
+    mu = np.exp((results.model.exog @ results.params.to_numpy())[:, None] + effect)
+    own = stats.poisson.logpmf(y[:, None], mu)
+    others = own.reshape(40, rows, -1).sum(axis=1)[group] - own - effect**2 / 8
+    mass = special.softmax(others, axis=1)
+    middle = (mass * (stats.poisson.cdf(y[:, None], mu) - np.exp(own) / 2)).sum(axis=1)
+    # Beyond a dozen rows, the marginal is only moved and widened.
+    tolerance = 0.02 if rows <= 12 else 0.25
+    assert_allclose(
+        results._quantile_residuals.middle, special.ndtri(middle), atol=tolerance
+    )
+    expected = (mass * mu).sum(axis=1)
+    found = results.grouped_residuals("group", bins=40).fitted
+    assert_allclose(found, expected.reshape(40, rows).mean(axis=1), rtol=tolerance / 2)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_binned_residuals_of_a_true_model_have_no_trend():
+    scores = []
+    for seed in range(12):
+        data = survey(n=150, trials=1, repeats=4, sigma2=2.0, phi=0.05, seed=seed)
+        results = model_of(data).fit(method="ep")
+        scores.append([results.grouped_residuals(k, 20).z for k in (None, "east")])
+    for z in np.swapaxes(scores, 0, 1):
+        assert 0.85 < z.std() < 1.15
+        assert abs(z[:, -5:].mean() - z[:, :5].mean()) < 0.5
+    bent = data.assign(y=1 * (data.x.abs() > 0.7), fail=1 * (data.x.abs() <= 0.7))
+    assert (quick(bent).grouped_residuals("x").z.abs() > 2).mean() > 0.5
+
+
+@pytest.mark.parametrize("mean", [0.3, 1.5])
+def test_gof_test_holds_its_level_on_small_counts(mean):
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(100), rng.standard_normal(100)])
+    mu = mean * np.exp(0.4 * design[:, 1])
+    fits = (smg.GLM(rng.poisson(mu), design, F.Poisson()).fit() for _ in range(150))
+    pvalues = np.array([fit.gof_test().pvalue for fit in fits])
+    assert ((pvalues <= 0.05).sum(axis=0) <= 17).all()
+    assert_allclose(pvalues.mean(axis=0), 0.5, atol=0.08)
+    clumped = smg.GLM(
+        rng.poisson(mu * rng.gamma(0.3, 1 / 0.3, 100)), design, F.Poisson()
+    )
+    assert (clumped.fit().gof_test().pvalue < 0.05).all()
+
+
+def test_gof_test_gives_no_pvalue_with_latent_effects():
+    table = quick(survey()).gof_test()
+    assert table.pvalue.isna().all() and "smg.compare" in str(table)

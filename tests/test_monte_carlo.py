@@ -8,7 +8,7 @@ from scipy import signal
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statsmodels_glgm.inference import mcml
-from statsmodels_glgm.inference.mixing import effective_size, split_rhat
+from statsmodels_glgm.inference.mixing import RunningRhat, effective_size, split_rhat
 from statsmodels_glgm.inference.start import plan_search
 from statsmodels_glgm.r2.zhang import Convention
 
@@ -85,3 +85,12 @@ def test_many_rows_at_a_site_give_the_fit_of_their_totals():
     a, b = (model_of(d, "poisson", "1", exposure="time").fit() for d in (rows, totals))
     assert np.abs((a.params - b.params) / b.bse).max() < 0.02
     assert a.chain_diagnostics.acceptance > 0.8
+
+
+def test_r_hat_of_chains_that_come_in_batches():
+    series = np.random.default_rng(0).standard_normal((3, 600, 16))
+    series[1, :, :8] += 1
+    running = RunningRhat()
+    for batch in np.split(series, [100, 250], axis=1):
+        running.add([batch[:1], batch[1:]])
+    assert running.largest == pytest.approx(split_rhat(series).max(), abs=0.01)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import (
+    FAMILIES,
     XY,
     F,
     distribution,
@@ -302,3 +303,72 @@ def test_covariates_alone_have_the_coefficients_interval():
     table = fit.get_prediction(pd.DataFrame({"x": [0.0]}), field=False).summary_frame()
     expected = special.expit(fit.conf_int().loc["Intercept"])
     assert_allclose(table.iloc[0, 2:], expected)
+
+
+def mean_over_normal(kind, eta, variance):
+    nodes = np.linspace(-9, 9, 1801)
+    weights = stats.norm.pdf(nodes) / stats.norm.pdf(nodes).sum()
+    with np.errstate(over="ignore"):
+        at = np.asarray(eta)[..., None] + np.sqrt(variance) * nodes
+        return FAMILIES[kind].link.inverse(at) @ weights
+
+
+@pytest.mark.parametrize("kind", ["logit", "probit", "cloglog", "poisson", "gaussian"])
+def test_the_average_over_the_nugget_and_groups(kind):
+    data = survey(kind, n=40, repeats=3)
+    fixed = {"tau2": 0.7, "var_kind": 0.5, "sigma2": 1.0, "phi": 0.15}
+    fit = quick(data, kind, nugget=True, groups="kind", fixed=fixed)
+    for options, variance in (
+        ({"include_nugget": "average"}, 0.7),
+        ({"groups": "average"}, 0.5),
+        ({"include_nugget": "average", "groups": "average"}, 1.2),
+    ):
+        prediction = fit.get_prediction(NEW, **options)
+        eta = fit.get_prediction(NEW, which="linear", **options)
+        # The mean adds the variances; a quantile goes through the averaged link.
+        expected = [
+            mean_over_normal(kind, m, variance + s**2)
+            for m, s in zip(eta.predicted_mean, eta.se_mean, strict=True)
+        ]
+        assert_allclose(fit.predict(NEW, **options), expected, rtol=1e-4)
+        upper = mean_over_normal(kind, eta.quantile(0.9), variance)
+        assert_allclose(prediction.quantile(0.9), upper, rtol=1e-4)
+        assert_allclose(prediction.exceedance(upper), 0.1, rtol=1e-3)
+    # A new observation is from a new location in a new group.
+    effort = {"trials": 50} if "fail" in data else {"var_weights": 1}
+    averaged = fit.get_prediction(NEW, **options, **effort).conf_int(obs=True)
+    unseen = fit.get_prediction(NEW.assign(kind="new"), **effort).conf_int(obs=True)
+    assert_allclose(averaged, unseen)
+
+
+def test_the_average_over_groups_carries_the_uncertainty_of_their_variance():
+    data = survey("poisson", n=40, repeats=3).assign(site=np.arange(120) // 3)
+    fit = model_of(data, "poisson", "1", coords=None, groups="site").fit()
+    intercept, variance = fit.params.iloc[0], np.exp(fit.params.iloc[1])
+    slopes = np.array([1, variance / 2])
+    spread = 1.959964 * np.sqrt(slopes @ fit.cov_params() @ slopes)
+    limits = fit.get_prediction(data[:1], groups="average").conf_int()[0]
+    assert_allclose(
+        np.log(limits), intercept + variance / 2 + np.r_[-spread, spread], atol=2e-3
+    )
+    named = data.assign(average=data.site)
+    assert_allclose(fit.predict(named, groups="average"), fit.fittedvalues)
+
+
+def test_aggregate_warns_if_the_nugget_matters_and_was_not_chosen():
+    data = survey("poisson")
+    large, small = (
+        quick(data, "poisson", nugget=True, fixed={"tau2": v}) for v in (0.4, 0.01)
+    )
+    with pytest.warns(ValueWarning, match="include_nugget='average'"):
+        default = large.get_prediction(NEW).aggregate()
+    without, averaged = (
+        large.get_prediction(NEW, include_nugget=k).aggregate()
+        for k in (False, "average")
+    )
+    assert default.equals(without)
+    assert_allclose(averaged.iloc[:, :4], np.exp(0.2) * without.iloc[:, :4])
+    small.get_prediction(NEW).aggregate()
+    large.get_prediction(NEW, which="linear").aggregate()
+    with pytest.raises(TypeError, match="may also be 'average'"):
+        large.predict(NEW, include_nugget="mean")

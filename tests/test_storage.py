@@ -13,9 +13,10 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import ROOT, XY, F, model_of, quick, survey
+from helpers import ROOT, XY, F, data_path, model_of, quick, survey
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsmodels_glgm as smg
 from statsmodels_glgm.storage import state
@@ -177,3 +178,33 @@ def test_format_1_opens():
     assert_allclose(results.predict(new), expected["predicted"], rtol=0.02)
     assert results.glgm_r2() == pytest.approx(expected["glgm_r2"], abs=0.003)
     assert "1 row was dropped" in str(results.summary())
+
+
+def test_checks_are_saved_and_those_that_format_1_lacks_are_made():
+    data = survey(n=150, trials=2, sigma2=9, phi=0.02)
+    with pytest.warns(ConvergenceWarning, match="Laplace approximation moves"):
+        results = quick(data, approx="vecchia", neighbors=8, fixed={"phi": 0.02})
+    assert_frame_equal(reloaded(results).check(), results.check())
+
+    restore, (saved,) = results.__reduce__()
+    for name in ("stopped", "shortfall", "laplace_error", "neighbor_effect"):
+        del saved["fit"]["estimate"][name]
+    saved["format"], saved["fit"]["estimate"]["capped"] = 1, True
+    loaded = restore(saved)
+    table = loaded.check()
+    assert loaded.params.equals(results.params) and not table.passed["Laplace error"]
+    assert table.finding["Vecchia error"] == results.check().finding["Vecchia error"]
+    assert "Fit the model again" in table.advice["sigma2"]
+
+
+@pytest.mark.parametrize(
+    "name", ["mcml", "groups", "vecchia", "reml", "extended", "glm"]
+)
+def test_files_from_the_first_release_open(name):
+    """They hold survey data, so they lie beside it."""
+    folder = data_path("liberia").parents[1] / "released" / "82c4ff5"
+    expected = json.loads((folder / "answers.json").read_text())[name]
+    results = sm.load(folder / f"{name}.pickle")
+    found = [*results.params, *results.bse, results.llf]
+    assert_allclose(found, expected[: len(found)], rtol=1e-9)
+    assert results.glgm_r2() == pytest.approx(expected[len(found)], abs=0.003)

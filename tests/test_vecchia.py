@@ -3,10 +3,13 @@
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from helpers import FAMILIES, XY, F, assert_same_fit, dataset, model_of, quick, survey
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 import statsmodels_glgm as smg
 from statsmodels_glgm import memory
@@ -25,7 +28,7 @@ def test_all_neighbours_is_exact(kind):
         "fixed": {"tau2": 0.1, "var_kind": 0.2},
     }
     exact = quick(data, kind, **options)
-    results = model_of(data, kind, approx="vecchia", neighbors=39, **options).fit()
+    results = quick(data, kind, approx="vecchia", neighbors=39, **options)
     assert_same_fit(results, exact, tolerance=1e-3)
     assert results.llf == pytest.approx(exact.llf, abs=1e-5)
     assert_allclose(results.r2_table(), exact.r2_table(), atol=1e-4)
@@ -102,7 +105,7 @@ def test_a_large_survey_switches_by_itself_and_builds_nothing_square(monkeypatch
     finally:
         tracemalloc.stop()
     assert peak < 4 * n**2
-    assert results.method == "laplace" and "Vecchia's approximation with 8" in text
+    assert results.method == "mcml" and "Vecchia's approximation with 8" in text
     assert "call partial_r2()" in text
     assert np.abs((results.params - [1, 0, 0, np.log(0.1)]) / results.bse).max() < 3
     grid = smg.make_grid(data, 0.0065, coords=XY).assign(x=0)
@@ -135,3 +138,60 @@ def test_a_start_from_a_tenth_of_the_sites_ends_at_the_same_fit(monkeypatch):
         quick(data, approx="vecchia", neighbors=8), expected, tolerance=1e-3
     )
     assert starts[-1] is not None
+
+
+@pytest.fixture(scope="module")
+def ring():
+    """A smooth field around an unsurveyed hole, with its kriging written out."""
+    rng = np.random.default_rng(0)
+    sites = rng.random((1600, 2))
+    sites = sites[np.hypot(*(sites - 0.5).T) > 0.2]
+    across = np.column_stack([np.linspace(0.3, 1.2, 46), np.full(46, 0.5)])
+    total = np.exp(-cdist(sites, sites, "sqeuclidean") / 0.15**2) + 0.1 * np.eye(
+        len(sites)
+    )
+    y = np.linalg.cholesky(total) @ rng.standard_normal(len(sites))
+    cross = np.exp(-cdist(sites, across, "sqeuclidean") / 0.15**2)
+    weights = np.linalg.solve(total, cross)
+    data = pd.DataFrame(sites, columns=XY).assign(y=y)
+    sd = np.sqrt(1 - (weights * cross).sum(axis=0))
+    return data, pd.DataFrame(across, columns=XY), y @ weights, sd
+
+
+def smooth_fit(data, neighbors):
+    fixed = {"sigma2": 1.0, "phi": 0.15, "scale": 0.1}
+    options = {"covariance": "gaussian", "approx": "vecchia", "neighbors": neighbors}
+    return model_of(data, "gaussian", "0", fixed=fixed, **options).fit()
+
+
+@pytest.mark.filterwarnings("ignore:Vecchia's approximation")
+def test_a_smooth_field_across_a_gap_and_beyond_the_edge(ring):
+    data, new, mean, sd = ring
+    prediction = smooth_fit(data, 20).get_prediction(new)
+    assert prediction.se_mean.max() < 1.01
+    assert_allclose(prediction.se_mean, sd, rtol=0.2)
+    assert np.sqrt(np.mean(((prediction.predicted_mean - mean) / sd) ** 2)) < 0.4
+    assert_allclose(prediction.sample(3000).std(axis=0), prediction.se_mean, rtol=0.08)
+
+
+def test_too_few_neighbours_are_noticed_and_the_advice_works(ring):
+    with pytest.warns(
+        ConvergenceWarning, match="20 neighbors in place of 10.*neighbors=40"
+    ):
+        results = smooth_fit(ring[0], 10)
+    assert not results.check().passed["Vecchia error"]
+    assert "in place of 10" in " ".join(str(results.summary()).split())
+    assert smooth_fit(ring[0], 40).check().passed["Vecchia error"]
+
+
+def test_the_check_predicts_the_refit_with_more_neighbours():
+    data = survey(n=500, phi=0.3)
+    few, more = (quick(data, approx="vecchia", neighbors=k) for k in (6, 12))
+    moved = np.abs((more.params - few.params) / few.bse).max()
+    assert few._fit.found.neighbor_effect.estimates == pytest.approx(moved, rel=0.2)
+
+
+@pytest.mark.parametrize("effects", [{}, {"coords": None, "groups": "kind"}])
+def test_neighbors_that_would_be_ignored_are_not_ignored_silently(effects):
+    with pytest.warns(SpecificationWarning, match="neighbors=10 has no effect"):
+        assert model_of(survey(), neighbors=10, **effects).approx == "exact"

@@ -6,10 +6,10 @@ It is judged against the working model's simulations, in three steps.
 1. Simulated scores take the observed values, in their own order, so that skewed or
    two-valued scores are compared with their like. For independent sites this is a
    permutation test.
-2. The part of each sum that the scores of the variance parameters predict is taken
-   out, as estimating those parameters has done to the observed sum.
-3. Each sum is divided by the size of its own terms, which makes it robust to
+2. Each sum is divided by the size of its own terms, which makes it robust to
    variances that the model gets wrong.
+3. Where sites share effects, the part of each sum that the scores of the variance
+   parameters predict is taken out, as estimating them has done to the observed sum.
 """
 
 from __future__ import annotations
@@ -28,8 +28,10 @@ _NEIGHBOURS = (2, 5, 15, 45)
 _MOST_LINKS = 2_000_000
 _PROBES = 1000
 # A p-value in this range could cross a usual threshold by chance, and gets more draws.
-_DELICATE = 0.004, 0.15
-_MOST_SIMULATIONS, _MOST_SIMULATED_ROWS = 19_999, 20_000_000
+_DELICATE = 0.005, 0.15
+_SIMULATIONS, _MOST_SIMULATIONS = 1999, 19_999
+# In a large survey there are fewer, down to `FEWEST_SIMULATIONS`.
+_MOST_SIMULATED_ROWS, FEWEST_SIMULATIONS = 20_000_000, 499
 
 
 @dataclass(frozen=True)
@@ -107,45 +109,46 @@ class SiteScores:
             graphs.append(graph + graph.T)
         return graphs
 
-    def _statistics(
-        self, scores: FloatArray
-    ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Moran's sums, the sizes of their terms, and what they are conditioned on."""
+    def _statistics(self, scores: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Moran's sums over the sizes of their terms, and what they are conditioned on."""
         totals = self._by_site @ scores
         squares = totals**2
         sums = [np.sum(totals * (graph @ totals), axis=0) for graph in self._graphs]
         sizes = [
             np.sum(squares * (graph**2 @ squares), axis=0) for graph in self._graphs
         ]
-        given = [*self.scores.variance_scores(scores), (1 / self._mass) @ squares]
-        return np.array(sums), np.sqrt(np.maximum(sizes, 1e-300)), np.array(given)
+        structure, given = self.scores.conditional.prior.structure, scores[:0]
+        if not (structure.is_independent and structure.n_units >= len(self.sites)):
+            given = self.scores.variance_scores(scores)
+        return sums / np.sqrt(np.maximum(sizes, 1e-300)), given
 
-    def pvalue(self, rng: np.random.Generator, size: int, may_grow: bool) -> float:
+    def pvalue(self, rng: np.random.Generator, size: int | None) -> float:
+        """Without a `size`, from as many simulations as the verdict needs."""
         found = [self._statistics(self._observed)]
-        most = min(_MOST_SIMULATIONS, _MOST_SIMULATED_ROWS // len(self.site))
+        affordable = max(_MOST_SIMULATED_ROWS // len(self.site), FEWEST_SIMULATIONS)
+        most = size or min(_MOST_SIMULATIONS, affordable)
+        size = size or min(_SIMULATIONS, affordable)
         for more in (size, most - size):
             found += [
                 self._statistics(self._surrogates(rng, w)) for w in self._batches(more)
             ]
             pvalue = self._rank(*map(np.hstack, zip(*found, strict=True)))
-            if not (may_grow and _DELICATE[0] < pvalue < _DELICATE[1]):
+            if not _DELICATE[0] < pvalue < _DELICATE[1]:
                 break
         return pvalue
 
-    def _rank(self, sums: FloatArray, sizes: FloatArray, given: FloatArray) -> float:
+    def _rank(self, sums: FloatArray, given: FloatArray) -> float:
         """The first column is the observed one."""
-        given = given - given[:, 1:].mean(axis=1, keepdims=True)
-        spread = given[:, 1:].std(axis=1)
-        varies = spread > 0
-        design = np.vstack(
-            [np.ones(sums.shape[1]), given[varies] / spread[varies, None]]
-        ).T
-        slopes = np.linalg.lstsq(design[1:], sums.T[1:], rcond=1e-6)[0]
-        left = (sums - (design @ slopes).T) / sizes
-        left -= left[:, 1:].mean(axis=1, keepdims=True)
-        left /= np.maximum(left[:, 1:].std(axis=1, keepdims=True), 1e-300)
+        given = _standard(given)
+        slopes = np.linalg.lstsq(given.T, sums.T, rcond=1e-6)[0]
+        left = _standard(sums - slopes.T @ given)
         # A field of the wrong shape can leave correlation of either sign.
         if self.scores.conditional.prior.structure.field:
             left = np.abs(left)
         largest = left.max(axis=0)
         return float(np.mean(largest >= largest[0] - 1e-9))
+
+
+def _standard(rows: FloatArray) -> FloatArray:
+    centred = rows - rows.mean(axis=1, keepdims=True)
+    return centred / np.maximum(centred.std(axis=1, keepdims=True), 1e-300)

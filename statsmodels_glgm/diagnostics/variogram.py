@@ -14,11 +14,10 @@ from ..fits.base import DiagnosableFit
 from ..fits.latent import LatentFit
 from ..latent.structure import region_width
 from . import residuals, scores
-from .correlation import SiteScores
+from .correlation import FEWEST_SIMULATIONS, SiteScores
 
 _MOST_PAIRS = 300_000
 _FEWEST_PAIRS = 10
-_SIMULATIONS = 499
 
 Simulator = Callable[[np.random.Generator, int], FloatArray]
 
@@ -156,8 +155,7 @@ def semivariances(
     located = coords[(fit.obs.total_weights > 0) & np.isfinite(coords).all(axis=1)]
     pairs = find_pairs(located[distinct_rows(located)[0]], bins, max_distance)
     sites, used = _site_scores(fit, coords, max_distance)
-    may_grow, size = size is None, size or _SIMULATIONS
-    pvalue = sites.pvalue(rng, size, may_grow)
+    pvalue, size = sites.pvalue(rng, size), size or FEWEST_SIMULATIONS
     values, simulate = sites.residuals[:, None], sites.simulated_residuals
     if on_link_scale:
         values, simulate = _on_link_scale(fit, sites, used)  # type: ignore[assignment]

@@ -18,7 +18,7 @@ from . import ep
 from .correction import Correction
 from .mc_likelihood import noise_of_mean
 from .mcml import MonteCarloMaximum, errors, growth, step_tolerance
-from .mixing import Mixing
+from .mixing import Mixing, RunningRhat
 from .optimize import Expansion, Tilt, newton
 from .problem import Tick
 from .sampler import CHAINS, ITERATIONS, Sampler
@@ -57,6 +57,8 @@ class CorrectedEP:
             draws.iterations,
         )
         batch, most = sampler.affordable(8 * ITERATIONS), sampler.most_iterations(done)
+        chains = RunningRhat()
+        chains.add(draws.watched())
         del draws
         while done < most:
             _, relative = errors(problem, yardstick, noise_of_mean(totals / done))
@@ -68,10 +70,14 @@ class CorrectedEP:
                 break
             wanted = min(int(growth(relative, 0.9 * self.mc_tol) * done), most)
             for part in blocks(wanted - done, 1, cells=batch):
-                totals += correction.chain_totals(sampler.run(part.stop - part.start))
+                draws = sampler.run(part.stop - part.start)
+                totals += correction.chain_totals(draws)
+                chains.add(draws.watched())
             done = wanted
-        times = CHAINS * done / first.draws
-        return totals / done, replace(first, draws=CHAINS * done, ess=times * first.ess)
+        if (times := CHAINS * done / first.draws) > 1:
+            ess, rhat = times * first.ess, chains.largest
+            first = replace(first, draws=CHAINS * done, ess=ess, rhat=rhat)
+        return totals / done, first
 
     def _in_y(self, y: FloatArray, by_chain: FloatArray) -> FloatArray:
         return self.surface.rescaling.jacobian(y).T @ by_chain.mean(axis=1)

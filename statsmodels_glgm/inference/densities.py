@@ -16,7 +16,7 @@ from .marginals import KNOTS, Marginals, Shape, interpolated, standardised
 from .tilted import Rule, Tilted
 
 # The regression is linear between these, in standard deviations, and beyond them.
-_BENDS = np.linspace(-3, 3, 9)
+_BENDS = np.linspace(-3, 3, 13)
 # A bend must be earned against this many draws' worth of evidence for none.
 _STIFFNESS = 5.0
 _GRID = np.linspace(-8, 8, 65)

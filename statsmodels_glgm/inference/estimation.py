@@ -208,6 +208,8 @@ def _laplace(
     top, steps = find_maximum(laplace, search, first, maxiter)
     found = _summarise(laplace, top, steps, top.value - search.plain.llf)
     is_false = _is_false(top, problem)
+    if steps >= maxiter and not found.converged and not is_false:
+        return found  # a search that was cut short has its own warning
     if not is_false:
         error = error_by_one_step(problem, found, laplace.mode(top.x))
         is_quadratic = (top.covariance.diagonal()[p:] < 0.3**2).all()

@@ -74,7 +74,9 @@ class Evaluation:
     def draws(self) -> Draws:
         rng = self.settings.rng(Stream.POSTERIOR)
         # Whoever asks for closer estimates gets a closer posterior too.
-        effort = np.clip((Settings.mc_tol / self.settings.mc_tol) ** 2, 1, 8)
+        # So does a skewed posterior, whose tails matter.
+        least = 1 if self.approximation.tilted.is_narrow else 4
+        effort = np.clip((Settings.mc_tol / self.settings.mc_tol) ** 2, least, 8)
         sampler = Sampler(self.approximation, rng)
         return sampler.run_until_mixed(sampler.affordable(int(effort * ITERATIONS)))
 

@@ -41,6 +41,31 @@ def split_rhat(series: FloatArray) -> FloatArray:
     return np.sqrt(pooled / within)
 
 
+class RunningRhat:
+    """R-hat between whole chains that come in batches, and are not kept."""
+
+    def __init__(self) -> None:
+        self._length = 0
+        self._sums: FloatArray | float = 0.0
+        self._squares: FloatArray | float = 0.0
+
+    def add(self, parts: list[FloatArray]) -> None:
+        """`parts` are the quantities in blocks, by quantity, iteration and chain."""
+        self._length += parts[0].shape[1]
+        self._sums += np.vstack([part.sum(axis=1) for part in parts])
+        self._squares += np.concatenate(
+            [(part**2).sum(axis=1).mean(axis=1) for part in parts]
+        )
+
+    @property
+    def largest(self) -> float:
+        n, means = self._length, np.asarray(self._sums) / self._length
+        within = np.maximum(self._squares / n - (means**2).mean(axis=1), 1e-300)
+        return float(
+            np.sqrt((1 + means.var(axis=1, ddof=1) / within).max() * (n - 1) / n)
+        )
+
+
 def effective_size(series: FloatArray) -> FloatArray:
     """Sum autocorrelations while their pairs are positive (Geyer 1992)."""
     quantities, n, chains = series.shape

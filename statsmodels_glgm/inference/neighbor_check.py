@@ -45,16 +45,19 @@ def neighbor_effect(
         return None
     more = neighbors if len(field.sites) <= _DOUBLED_UP_TO else (neighbors + 1) // 2
     tried = min(neighbors + more, len(field.sites) - 1)
-    mode = laplace.find_mode(problem.data(x), problem.prior(x), tolerance=1e-6)
-    slope, mean, variance = laplace.gradient(mode), mode.mean, mode.conditional.variance
-    del mode  # frees its factor
+    guess = laplace.find_mode(problem.data(x), problem.prior(x), tolerance=1e-8).mean
+
+    def measured(model: Problem) -> tuple[FloatArray, FloatArray, FloatArray]:
+        mode = laplace.find_mode(model.data(x), model.prior(x), guess, slack=np.inf)
+        return laplace.gradient(mode), mode.mean, mode.conditional.variance
+
+    slope, mean, variance = measured(problem)
     try:
-        finer = Problem(replace(problem.spec, neighbors=tried))
-        mode = laplace.find_mode(
-            finer.data(x), finer.prior(x), mean, 1e-6, slack=np.inf
+        finer_slope, finer_mean, _ = measured(
+            Problem(replace(problem.spec, neighbors=tried))
         )
-        step = covariance @ (laplace.gradient(mode) - slope)
     except (TooLargeError, NumericalError):
         return None
-    effects = float(np.sqrt(np.mean((mode.mean - mean) ** 2 / variance)))
+    step = covariance @ (finer_slope - slope)
+    effects = float(np.sqrt(np.mean((finer_mean - mean) ** 2 / variance)))
     return NeighborEffect(tried, problem.in_standard_errors(step, covariance), effects)

@@ -27,7 +27,7 @@ _REPLICATES = 16
 CHUNK = 1024
 # The fewest draws that a shape is taken from, and how many more per unit of the
 # variance of the remainder's gradient, which is the noise in that regression.
-_FEWEST_FOR_SHAPE, _DRAWS_PER_NOISE = 256, 8192
+_FEWEST_FOR_SHAPE, _DRAWS_PER_NOISE = 256, 20_000
 
 
 @dataclass(frozen=True)

@@ -62,16 +62,16 @@ class Draws:
             float(np.average([self.acceptance, later.acceptance], weights=lengths)),
         )
 
-    def _watched(self) -> list[FloatArray]:
+    def watched(self) -> list[FloatArray]:
         parts = blocks(len(self.z), self.remainder.size, cells=1 << 19)
         return [self.remainder[None], *(self.z[part] for part in parts)]
 
     @cached_property
     def rhat(self) -> float:
-        return float(max(split_rhat(series).max() for series in self._watched()))
+        return float(max(split_rhat(series).max() for series in self.watched()))
 
     def mixing(self) -> Mixing:
-        ess = float(min(effective_size(series).min() for series in self._watched()))
+        ess = float(min(effective_size(series).min() for series in self.watched()))
         return Mixing(CHAINS, self.remainder.size, self.acceptance, ess, self.rhat)
 
 

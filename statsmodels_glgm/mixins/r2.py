@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from ..design import without_columns
-from ..fits.base import Fit
+from ..fits.base import Doubt, Fit
 from ..inputs.options import choice, flag
 from ..notices import warn
 from ..r2 import caveats, table
@@ -189,7 +189,9 @@ class R2Mixin(FittedResults):
             ``attrs["notes"]``.
         """
         convention, fit = read_convention(level, distance), self._fit
-        notes = self._check_refits()
+        notes = [message for _, message in self._doubts()]
+        for message in notes:
+            warn(message, ConvergenceWarning)
         measures = table.measures(fit, convention)
         if "glgm_r2" in measures:
             for name, share in table.giorgi(fit, convention).items():
@@ -197,16 +199,16 @@ class R2Mixin(FittedResults):
             notes += caveats.of_piepho(fit, measures["piepho_fixed"][0], None)
         return with_notes(pd.DataFrame(measures, index=["value", "mc_error"]).T, notes)
 
-    def _check_refits(self, with_partial: bool = True) -> list[str]:
-        """Warn of doubts about the fits that the measures rest on, and return them."""
+    def _doubts(self, with_partial: bool = True) -> list[tuple[Doubt, str]]:
+        """About the fits that the measures rest on, each with what to say of it."""
         fit = self._fit
         refits = {"the plain GLM": fit.without_effects(), "the null model": fit.null()}
         if with_partial:
             refits["the reduced model"] = fit.intercept_only()
         return [
-            doubt.of(f"The refit of {name}")
+            (refit.doubt, refit.doubt.of(f"The refit of {name}"))
             for name, refit in refits.items()
-            if refit is not fit and (doubt := checked(refit, name).doubt)
+            if refit is not fit and refit.doubt
         ]
 
     def _zhang(self, convention: Convention, adjusted: bool = False) -> Explained:

@@ -31,6 +31,10 @@ class Variogram:
         self._found, self._fit, self._unit = found, fit, unit
         self.pvalue, self.scale = found.pvalue, scale
 
+    @property
+    def _verdict(self) -> str:
+        return "p < 0.001" if self.pvalue < 0.001 else f"p = {self.pvalue:.3f}"
+
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row per class of distance.
 
@@ -101,7 +105,7 @@ class Variogram:
             )
         ax.set_xlim(left=0)
         ax.set_ylim(bottom=0)
-        title = f"Variogram of {self.scale} residuals (p = {self.pvalue:.3f})"
+        title = f"Variogram of {self.scale} residuals ({self._verdict})"
         label(ax, "distance" + self._unit, "semivariance", title)
         legend_above(ax)
         return ax.figure
@@ -110,4 +114,4 @@ class Variogram:
         table = self.summary_frame().to_string(
             index=False, float_format="{:.4g}".format
         )
-        return f"Variogram of {self.scale} residuals, p = {self.pvalue:.3f}\n{table}"
+        return f"Variogram of {self.scale} residuals, {self._verdict}\n{table}"

@@ -8,14 +8,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..fits.base import Doubt
 from ..inference.estimation import METHOD_NAMES
+from ..notices import warn
 from ..r2 import caveats
 from ..r2 import table as r2
 from ..r2.zhang import Convention
 from .blocks import diagnostic_blocks, level_note, r2_block
 from .layout import Content, Items
 
+_TOTALS_AGREE = 0.1
 _R2_TITLES = {
     "zhang_r2": "R-squared, GLM (Zhang)",
     "glgm_r2": "R-squared, GLGM (Giorgi)",
@@ -78,9 +82,13 @@ def _notes(results: Any) -> list[str]:
             f"{mixing.rhat:.3f}."
         )
     if neighbors := fit.problem.spec.neighbors:
+        is_exact = neighbors >= len(fit.problem.structure.field.sites) - 1
+        is_unchecked = not (is_exact or fit.found.neighbor_effect)
         notes.append(
             f"The field is Vecchia's approximation with {neighbors} neighbors; "
             "approx='exact' turns it off."
+            + " Whether they suffice could not be checked."
+            * is_unchecked
         )
     if fit.settings.reml:
         notes.append("The log-likelihood, AIC and BIC are the restricted ones.")
@@ -92,7 +100,28 @@ def _notes(results: Any) -> list[str]:
     for reason, count in table.left_out.items():
         rows = "1 row was" if count == 1 else f"{count} rows were"
         notes.append(f"{rows} dropped {reason}.")
-    return notes + level_note(fit)
+    return notes + _total_note(fit) + level_note(fit)
+
+
+def _total_note(fit: Any) -> list[str]:
+    """Only under a canonical link do the fitted and the observed totals have to agree."""
+    if fit.settings.method == "exact":
+        return []
+    weights = fit.obs.total_weights
+    excess = weights @ fit.mu / (weights @ fit.obs.y) - 1
+    if abs(excess) < _TOTALS_AGREE:
+        return []
+    note = (
+        f"The fitted means add up to {abs(excess):.0%} {'more' if excess > 0 else 'less'} "
+        "than the responses, and predicted totals are likely to be off in the same way."
+    )
+    if fit.settings.method == "laplace":
+        return [f"{note} Try the default method."]
+    if "alpha" in fit.values:
+        note += (
+            " The Poisson family with a nugget, or an effect per row, keeps the total."
+        )
+    return [note]
 
 
 def _is_slow_to_fit(fit: Any) -> bool:
@@ -117,7 +146,12 @@ def describe(
         raise ValueError(f"xname must name the {p} coefficients, not {len(xname)}.")
     fit, notes = results._fit, _notes(results)
     with_partial = fit.knows(np.ones((len(fit.obs), 1))) or not _is_slow_to_fit(fit)
-    notes += results._check_refits(with_partial)
+    for doubt, message in results._doubts(with_partial):
+        notes.append(message)
+        if (
+            doubt is Doubt.UNCONVERGED
+        ):  # the others are traits of the model, not mishaps
+            warn(message, ConvergenceWarning)
     shares = {}
     for name, share in r2.giorgi(fit, Convention(), with_partial).items():
         shares[_R2_TITLES[name]] = share
