@@ -257,3 +257,18 @@ def test_every_row_agrees_with_a_long_run_of_the_sampler(kind):
     left = ((draws[:, :60] - y) ** 2).sum(axis=1).mean()
     expected = 1 - left / ((y - y.mean()) ** 2).sum()
     assert results.glgm_r2(distance="squared") == pytest.approx(expected, abs=0.005)
+
+
+def test_laplace_knows_when_it_has_lost_a_dispersion():
+    lost = 0
+    for seed in range(5):
+        model = model_of(
+            survey("negative_binomial", 100, seed, 3.0, 0.05), "negative_binomial"
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ModelWarning)
+            results, by_ep = (model.fit(method=k) for k in ("laplace", "ep"))
+        if np.isnan(results.bse["log_alpha"]) and by_ep.bse["log_alpha"] < 1.5:
+            lost += 1
+            assert not results.check().passed["Laplace error"]
+    assert lost

@@ -49,7 +49,7 @@ class SiteScores:
 
     def _batches(self, size: int) -> list[int]:
         return [
-            part.stop - part.start for part in blocks(size, len(self.site), 1 << 21)
+            part.stop - part.start for part in blocks(size, len(self.site), 1 << 19)
         ]
 
     @cached_property

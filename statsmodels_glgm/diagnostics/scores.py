@@ -148,7 +148,7 @@ def with_site_effects(fit: DiagnosableFit, rows: IntArray, site: IntArray) -> Sc
         return refitted
     precision = np.maximum(fit.working_model().weights[rows], 1e-100)
     weighted = precision * residuals.working(fit, fit.mu)[rows]
-    mass, totals = np.bincount(site, precision), np.bincount(site, weighted)
+    mass, totals = totaller(site) @ precision, totaller(site) @ weighted
 
     def deviance(variance: float) -> float:
         """Of normal site totals, with their overall scale profiled out."""

@@ -160,7 +160,7 @@ def semivariances(
     if on_link_scale:
         values, simulate = _on_link_scale(fit, sites, used)  # type: ignore[assignment]
     simulated = np.empty((len(pairs.count), size))
-    for part in blocks(size, len(coords), cells=1 << 21):
+    for part in blocks(size, len(coords), cells=1 << 19):
         simulated[:, part] = pairs.semivariance(simulate(rng, part.stop - part.start))
     return Semivariances(pairs, pairs.semivariance(values)[:, 0], simulated, pvalue)
 

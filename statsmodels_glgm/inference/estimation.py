@@ -26,6 +26,8 @@ from .search import CONVERGED, find_maximum, first_starts, other_starts
 from .start import Search, plan_search
 
 _PILOT_FROM = 15_000
+# The widest posterior of a unit, on the link scale, that counts as mild.
+_MILD = 1.2
 #: An approximation is reported once it moves an estimate by this many standard errors.
 MOST_ERROR = 0.5
 METHOD_NAMES = {
@@ -211,10 +213,16 @@ def _laplace(
     if steps >= maxiter and not found.converged and not is_false:
         return found  # a search that was cut short has its own warning
     if not is_false:
-        error = error_by_one_step(problem, found, laplace.mode(top.x))
-        is_quadratic = (top.covariance.diagonal()[p:] < 0.3**2).all()
-        is_plain = error < MOST_ERROR / 4 or error > 4 * MOST_ERROR or is_quadratic
-        if is_plain or not maxiter:
+        mode = laplace.mode(top.x)
+        # A step cannot see a parameter that Laplace has wrongly driven to a boundary.
+        is_blind = not (top.determined.all() or mode.tilted.is_narrow)
+        error = error_by_one_step(problem, found, mode)
+        del mode
+        # A small survey can afford the climb sooner.
+        vaguest = 0.3 if search.is_small else 1.0
+        is_quadratic = (top.covariance.diagonal()[p:] < vaguest**2).all()
+        is_sound = (error < MOST_ERROR / 4 or is_quadratic) and not is_blind
+        if is_sound or error > 4 * MOST_ERROR or not maxiter:
             return replace(found, laplace_error=error)
     first = first_starts(laplace, search) if is_false else first
     surface, starts = _beyond_laplace(laplace, search, first, top, tick)
@@ -226,9 +234,18 @@ def _laplace(
         top, more = find_maximum(held, search, [summit.top.x], maxiter)
         found = _summarise(held, top, steps + more, top.value - search.plain.llf)
         found = _with_stops(found, problem, summit)
-    # A false maximum has no standard errors worth the name.
-    covariance = summit.top.covariance if is_false else found.covariance
-    error = problem.in_standard_errors(summit.top.x - found.x, covariance)
+    # Where Laplace has no standard error worth the name, EP's serves. A variance that is
+    # lost is then out by its own size, however far its log has fallen.
+    move, is_own = summit.top.x - found.x, found.determined & (not is_false)
+    move[~found.determined] = np.minimum(move[~found.determined], 1.0)
+    own, other = (
+        problem.in_standard_errors(move * which, covariance)
+        for which, covariance in (
+            (is_own, found.covariance),
+            (~is_own, summit.top.covariance),
+        )
+    )
+    error = max(own, other)
     return replace(found, laplace_error=error)
 
 
@@ -242,13 +259,13 @@ def _monte_carlo(
 ) -> Estimate:
     """Go on from EP's maximum.
 
-    The Monte Carlo likelihood serves a posterior that is nearly Gaussian. For any
-    other it would need far more draws than a correction of EP's gradient does.
+    The Monte Carlo likelihood, which gives the exact curvature too, serves a mild
+    posterior. A wide one would need far more draws than a correction of EP does.
     """
     anchor, box, rng = summit.top, summit.top.box, settings.rng(Stream.FIT)
     y, found = surface.rescaling.to_y(anchor.x), None
     is_independent = surface.problem.structure.is_independent
-    if surface.approximation(y).tilted.is_narrow and not is_independent:
+    if surface.approximation(y).tilted.sd.max() < _MILD and not is_independent:
         sampler = Sampler(surface.approximation(y), rng, tick)
         found = mcml.if_quick(sampler, anchor, settings.mc_tol, settings.maxiter)
         del sampler

@@ -43,7 +43,8 @@ def _excess(
         Sampler(base, rng, tick, temperature),
     )
     tables = SteinTables(tilted, lambda deltas: [base.remainder(deltas)])
-    length, runs = sampler.affordable(ITERATIONS // 2), []
+    length = sampler.affordable(ITERATIONS // 2)
+    runs: list[FloatArray] = []
     while len(runs) < _MOST_GROWTH:
         draws = sampler.run(length) if runs else sampler.run_until_mixed(length)
         totals = np.zeros(CHAINS)

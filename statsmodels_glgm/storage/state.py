@@ -138,7 +138,7 @@ def _checked(
 ) -> Estimate:
     """Add what a fit of format 1 lacks. Its estimates stay as they were."""
     if capped:
-        held = np.where(problem.is_variance & ~found.determined, found.x, -np.inf)
+        held = np.where(problem.is_variance, found.x, -np.inf)  # the largest was
         found = replace(found, stopped=(problem.names[held.argmax() - problem.n_coef],))
     if settings.method == "laplace":
         mode = Evaluation(problem, settings, found.x).mode
