@@ -60,6 +60,15 @@ def simulated(n, seed=0):
     )
 
 
+def sparse_counts(n, seed=0):
+    """Uniform sites, log mu = -4 + 0.5 x + S + nugget; sigma2 = 0.5, phi = 0.1, tau2 = 5."""
+    rng = np.random.default_rng(seed)
+    sites, x = rng.random((n, 2)), rng.standard_normal(n)
+    eta = -4 + 0.5 * x + exponential_field(sites, 0.5, 0.1, rng)
+    count = rng.poisson(np.exp(eta + np.sqrt(5) * rng.standard_normal(n)))
+    return pd.DataFrame(sites, columns=["east", "north"]).assign(x=x, count=count)
+
+
 def timed(work):
     start = time.perf_counter()
     result = work()

@@ -11,7 +11,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from common import dataset, peak_megabytes, simulated, timed
+from common import dataset, peak_megabytes, simulated, sparse_counts, timed
 
 # file, coordinates, covariates
 SURVEYS = {
@@ -37,6 +37,8 @@ def load(case):
         depth = np.log(cod.depth) - 5
         cod = cod.assign(npos=cod.present, nneg=1 - cod.present, d=depth, d2=depth**2)
         return cod, ["X", "Y"], ["d", "d2"]
+    if case == "sparse":
+        return sparse_counts(3100), ["east", "north"], ["x"]
     if case in SURVEYS:
         name, coords, covariates = SURVEYS[case]
         return dataset(name), coords, covariates
@@ -48,18 +50,18 @@ def ours(fitter, data, coords, covariates, vecchia):
 
     import statsmodels_glgm as smg
 
+    is_sparse = "count" in data
+
     def fit():
         results = smg.glgm(
-            "npos + nneg ~ " + " + ".join(["1", *covariates]),
+            ("count ~ " if is_sparse else "npos + nneg ~ ")
+            + " + ".join(["1", *covariates]),
             data,
             coords=coords,
-            family=sm.families.Binomial(),
+            family=sm.families.Poisson() if is_sparse else sm.families.Binomial(),
             approx="vecchia" if vecchia else "exact",
-        ).fit(
-            method="laplace" if fitter == "laplace" else "mcml",
-            # The yardstick for errors shares no random numbers with the fit it judges.
-            **({"mc_tol": 0.005, "rng": 1} if fitter == "yardstick" else {}),
-        )
+            nugget=is_sparse,
+        ).fit(method=fitter.removesuffix("+summary"))
         if fitter == "mcml+summary":
             results.summary()
         return list(results.params), list(results.bse)
@@ -122,9 +124,7 @@ def main(case, fitter, approx="exact"):
         fitter, data, coords, covariates, approx == "vecchia"
     )
     (params, bse), seconds = timed(fit)
-    if (
-        seconds < 2 and fitter != "yardstick"
-    ):  # short runs are noisy, and the first is cold
+    if seconds < 2:  # short runs are noisy, and the first is cold
         seconds = np.median([timed(fit)[1] for _ in range(7)])
     return {
         "seconds": seconds,

@@ -54,7 +54,7 @@ def measure(levels, fitter):
 def main():
     rows = []
     for name, levels in DESIGNS.items():
-        for fitter in ("GPBoost", "laplace", "mcml"):
+        for fitter in ("GPBoost", "laplace", "ep", "mcml"):
             with multiprocessing.get_context("spawn").Pool(1) as fresh:
                 variances, seconds, megabytes = fresh.apply(measure, (levels, fitter))
             if fitter == "GPBoost":

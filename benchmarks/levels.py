@@ -5,7 +5,7 @@ Usage: python benchmarks/levels.py [--surveys 200] [--parts plain grouped ...]
 Each survey has three responses: with no latent effect, with an independent effect per
 site, and with a field. A test's level is its share of rejections at 5% where its null
 holds. For binned residuals it is the share of bins beyond two standard errors. Models
-with latent effects are fitted by EP, which the calibration study finds equal to MCML.
+with latent effects are fitted by EP, which is quicker than MCML and close to it.
 """
 
 import argparse
@@ -201,6 +201,8 @@ def main():
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     options = parser.parse_args()
     work = itertools.product(options.parts, options.designs, range(options.surveys))
+    # The bootstrap refits twenty times, so it takes the most awkward design alone.
+    work = (each for each in work if each[0] != "bootstrap" or each[1] == "town larger")
     found = joblib.Parallel(-1)(joblib.delayed(one_survey)(*each) for each in work)
     table = pd.DataFrame(
         itertools.chain.from_iterable(found),

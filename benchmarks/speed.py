@@ -2,10 +2,10 @@
 
 Usage: python benchmarks/speed.py [--large] [--figure speed.png]
 
-Each fit runs alone in a fresh process, standard errors included. `error` is the
-largest distance of an estimate from the exact maximum (a tight, independent Monte
-Carlo fit), in standard errors; `from exact` is that of a Vecchia fit from the fit to
-the exact covariance by the same method.
+Each fit runs alone in a fresh process, standard errors included. `from MCML` is the
+largest distance of an estimate from our own default fit, in standard errors; accuracy.py
+has independent yardsticks. `from exact` is that of a Vecchia fit from the fit to the exact
+covariance by the same method.
 """
 
 import argparse
@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 from common import dataset, machine
 
-OURS = ["laplace", "mcml"]
+OURS = ["laplace", "ep", "mcml"]
 SURVEY = ["GPBoost", "glmmTMB", *OURS, "mcml+summary"]
 PLAN = [
     ("liberia", "exact", SURVEY),
@@ -28,13 +28,14 @@ PLAN = [
     ("500", "exact", ["GPBoost", "glmmTMB", *OURS]),
     ("1000", "exact", ["GPBoost", *OURS]),
     ("2000", "exact", ["GPBoost", *OURS]),
-    ("3000", "exact", OURS),
+    ("3000", "exact", ["mcml"]),
     ("2000", "vecchia", ["GPBoost", *OURS]),
     ("10000", "vecchia", ["GPBoost", *OURS]),
-    ("pcod", "exact", OURS),
-    ("pcod", "vecchia", OURS),
+    ("sparse", "vecchia", OURS),
+    ("pcod", "exact", ["laplace"]),
+    ("pcod", "vecchia", ["laplace"]),
 ]
-WITH_YARDSTICK = ("liberia", "loaloa", "500", "1000", "2000")
+LARGE = ("100000", "vecchia", ["laplace", "mcml"])
 IMPORT = """
 import time, statsmodels.api
 start = time.perf_counter()
@@ -51,8 +52,9 @@ def last_line(*command):
 
 
 def run(case, fitter, approx):
-    print(case, fitter, approx, file=sys.stderr, flush=True)
-    return last_line(Path(__file__).with_name("fit_once.py"), case, fitter, approx)
+    fit = last_line(Path(__file__).with_name("fit_once.py"), case, fitter, approx)
+    print(case, fitter, approx, f"{fit['seconds']:.3g} s", file=sys.stderr, flush=True)
+    return fit
 
 
 def has_glmmtmb():
@@ -72,12 +74,12 @@ def distance(fit, other):
 def measure(plan):
     fits, rows, skipped = {}, [], () if has_glmmtmb() else ("glmmTMB",)
     for case, approx, fitters in plan:
-        if not case.isdigit() and dataset(case) is None:
+        if case in ("liberia", "loaloa", "pcod") and dataset(case) is None:
             continue
-        if approx == "exact" and case in WITH_YARDSTICK:
-            fits[case] = run(case, "yardstick", approx)
-        for fitter in (name for name in fitters if name not in skipped):
-            fit = fits[case, approx, fitter] = run(case, fitter, approx)
+        fitters = [name for name in fitters if name not in skipped]
+        fits.update({(case, approx, name): run(case, name, approx) for name in fitters})
+        for fitter in fitters:
+            fit = fits[case, approx, fitter]
             peer = fits.get((case, approx, "GPBoost"), {"seconds": np.nan})
             twin = fits.get((case, "exact", fitter)) if approx == "vecchia" else None
             rows.append(
@@ -88,7 +90,7 @@ def measure(plan):
                     "seconds": fit["seconds"],
                     "over GPBoost": fit["seconds"] / peer["seconds"],
                     "MB": fit["megabytes"],
-                    "error": distance(fit, fits.get(case)),
+                    "from MCML": distance(fit, fits.get((case, approx, "mcml"))),
                     "from exact": distance(fit, twin),
                     "finite errors": bool(np.isfinite(fit["bse"]).all()),
                 }
@@ -98,7 +100,7 @@ def measure(plan):
 
 def draw(table, path):
     figure, ax = plt.subplots(figsize=(7.5, 4.5), layout="constrained")
-    colours = {"GPBoost": "0.4", "laplace": "C0", "mcml": "C1"}
+    colours = {"GPBoost": "0.4", "laplace": "C0", "ep": "C2", "mcml": "C1"}
     simulated = table[table.data.str.isdigit() & table.fitter.isin(colours)]
     for (approx, fitter), rows in simulated.groupby(["covariance", "fitter"]):
         style = {
@@ -122,7 +124,7 @@ def main():
     parser.add_argument("--large", action="store_true", help="add 100,000 sites")
     parser.add_argument("--figure", default="speed.png")
     options = parser.parse_args()
-    table = measure(PLAN + [("100000", "vecchia", ["laplace"])] * options.large)
+    table = measure(PLAN + [LARGE] * options.large)
     print(machine())
     print(table.to_string(index=False, float_format="{:.3g}".format, na_rep="-"))
     seconds = np.median([last_line("-c", IMPORT) for _ in range(5)])

@@ -14,7 +14,7 @@ from .extension import with_mixins
 from .fits.base import DiagnosableFit, Fit
 from .fits.latent import LatentFit
 from .fits.plain import PlainFit
-from .inference.estimation import METHOD_NAMES
+from .inference.settings import METHOD_NAMES
 from .inputs import options
 from .latent.structure import FIELD
 from .laws import is_discrete

@@ -26,9 +26,10 @@ from .covariance import Covariance
 from .errors import SeparationError
 from .fits.families import likelihood_of, own_family
 from .fits.latent import LatentFit
-from .inference.estimation import Settings, estimate, with_neighbor_check
+from .inference.estimation import estimate, with_neighbor_check
 from .inference.evaluation import Evaluation
 from .inference.problem import Specification
+from .inference.settings import Settings
 from .inputs import options
 from .inputs.columns import preview
 from .inputs.formula import caller_namespace

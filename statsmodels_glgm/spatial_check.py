@@ -7,7 +7,7 @@ from typing import Any
 from .diagnostics.variogram import semivariances
 from .extension import with_mixins
 from .fits.base import DiagnosableFit
-from .inference.estimation import Stream
+from .inference.settings import Stream
 from .inputs import options
 from .inputs.covariates import find_coordinates
 from .outputs.variogram import Variogram

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from helpers import FAMILIES, XY, F, dataset, distribution, model_of, reference, survey
+from nested import Nested
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
@@ -17,8 +18,6 @@ import statsmodels_glgm as smg
 
 GROUPED = reference("grouped")
 LAPLACE = "Laplace approximation moves an estimate"
-SCORES = np.linspace(-8, 8, 801)
-WEIGHTS = special.softmax(-(SCORES**2) / 2)
 
 
 def grouped_model(name):
@@ -49,43 +48,6 @@ def test_laplace_follows_its_own_likelihood_and_knows_its_error(name):
         (results.params - pd.Series(case["params"])) / pd.Series(case["bse"])
     ).abs()
     assert 0.5 < results._fit.found.laplace_error / error.max() < 1.5
-
-
-class Nested:
-    """Groups of single rows, each with an effect too; every integral by quadrature."""
-
-    def __init__(self, kind, groups, rows, variance, intercept):
-        rng, self.kind = np.random.default_rng(0), kind
-        group = np.repeat(np.arange(groups), rows)
-        x = rng.choice([-1.0, 1.0], groups)[group]
-        effect = np.sqrt(variance) * rng.standard_normal(groups)[group]
-        effect += np.sqrt(0.1) * rng.standard_normal(len(x))
-        y = distribution(kind, intercept + 0.5 * x + effect).rvs(random_state=rng)
-        self.data = pd.DataFrame({"group": group, "row": range(len(x)), "x": x, "y": y})
-        self._kinds, which = np.unique(np.c_[x, y], axis=0, return_inverse=True)
-        self._counts = pd.crosstab(group, which).to_numpy()
-
-    def model(self):
-        options = {"groups": ["group", "row"], "fixed": {"var_row": 0.1}}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*barely identified")
-            return smf.glgm("y ~ x", self.data, family=FAMILIES[self.kind], **options)
-
-    def llf(self, params):
-        inner, weights = np.polynomial.hermite_e.hermegauss(10)
-        x, y = self._kinds.T[:, :, None, None]
-        eta = params[0] + params[1] * x + np.exp(params[2] / 2) * SCORES[:, None]
-        chance = distribution(self.kind, eta + np.sqrt(0.1) * inner).pmf(y) @ weights
-        logs = np.log(np.maximum(chance / weights.sum(), 1e-300))
-        return special.logsumexp(self._counts @ logs, b=WEIGHTS, axis=1).sum()
-
-    def maximum(self, params):
-        for _ in range(3):
-            covariance = np.linalg.inv(-approx_hess(params, self.llf, 1e-2))
-            params = params + covariance @ approx_fprime(
-                params, self.llf, 1e-4, centered=True
-            )
-        return params, np.sqrt(covariance.diagonal())
 
 
 @pytest.mark.parametrize(

@@ -21,8 +21,9 @@ from ..errors import REFIT_FAILURES
 from ..fits.base import DiagnosableFit
 from ..fits.families import UnsupportedFamilyError, likelihood_of
 from ..fits.latent import LatentFit
-from ..inference.estimation import Settings, estimate
+from ..inference.estimation import estimate
 from ..inference.problem import Problem, Specification
+from ..inference.settings import Settings
 from ..latent.base import Conditional
 from ..latent.choice import choose_solver
 from ..latent.structure import Structure

@@ -12,10 +12,12 @@ from statsmodels.genmod import families
 from ..arrays import FloatArray, IntArray, Observations
 from ..design import first_dependent_column
 from ..errors import UnidentifiedError
-from ..inference.estimation import MOST_ERROR, Estimate, Settings, estimate
+from ..inference.estimate import MOST_ERROR, Estimate
+from ..inference.estimation import estimate
 from ..inference.evaluation import Evaluation
 from ..inference.marginals import Marginals
 from ..inference.problem import Problem, Specification
+from ..inference.settings import Settings
 from ..inference.start import fit_plain
 from ..latent.structure import FIELD
 from ..notices import progress_bar

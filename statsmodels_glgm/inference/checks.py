@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..latent.structure import Field
-from .estimation import MOST_ERROR, Estimate, Settings
+from .estimate import MOST_ERROR, Estimate
 from .mixing import rhat_limit
 from .problem import Problem
+from .settings import Settings
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ import numpy as np
 from ..arrays import FloatArray
 from . import ep, evidence, gaussian, laplace, path_sampling
 from .approximation import Approximation
-from .estimation import Settings, Stream
 from .leave_one_out import RowTerms
 from .marginals import Marginals
 from .mc_likelihood import MonteCarloSurface
@@ -18,6 +17,7 @@ from .optimize import Box, Expansion
 from .posterior import EPPosterior, GaussianPosterior, Posterior, SampledPosterior
 from .problem import Problem, Tick, silent
 from .sampler import ITERATIONS, Draws, Sampler
+from .settings import Settings, Stream
 
 # Bridge sampling is the quicker for a nearly Gaussian posterior of so few units.
 _MOST_BRIDGED = 400

@@ -88,11 +88,11 @@ class Marginals:
         """These with `others` in some rows."""
         mean, sd = self.mean.copy(), self.sd.copy()
         mean[rows], sd[rows] = others.mean, others.sd
-        shape = self._full_shape()
-        shape[rows] = others._full_shape()
+        shape = self.full_shape()
+        shape[rows] = others.full_shape()
         return Marginals(mean, sd, shape)
 
-    def _full_shape(self) -> Shape:
+    def full_shape(self) -> Shape:
         shape = KNOTS if self.shape is None else self.shape
         return np.broadcast_to(shape, (len(self.mean), len(KNOTS))).astype(np.float32)
 

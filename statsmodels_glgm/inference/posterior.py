@@ -146,6 +146,10 @@ class EPPosterior(_SkewedPosterior):
     sampled: Callable[[], Posterior]
 
     def summarise(self, projection: Projection, extra: FloatArray | float) -> Marginals:
+        # New groups, and the covariates alone, owe nothing to the data's effects.
+        if np.array_equal(projection.variance(), projection.noise_variance()):
+            found = GaussianPosterior(self.approximation).summarise(projection, extra)
+            return replace(found, shape=found.full_shape())
         return self.sampled().summarise(projection, extra)
 
     @cached_property

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ..diagnostics import goodness, residuals
 from ..diagnostics.influence import exact_deletion_residuals
 from ..fits.latent import LatentFit
-from ..inference.estimation import Stream
+from ..inference.settings import Stream
 from ..inputs import options
 from ..inputs.columns import name_rows
 from ..inputs.covariates import Covariate, find_covariate

@@ -10,7 +10,7 @@ from scipy import stats
 
 from ..arrays import FloatArray, Points
 from ..fits.latent import LatentFit
-from ..inference.estimation import Stream
+from ..inference.settings import Stream
 from ..inputs import options
 from ..inputs.groups import levels_of
 from ..latent.structure import FIELD

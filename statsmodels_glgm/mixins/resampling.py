@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..arrays import IntArray, distinct_rows
-from ..inference.estimation import Stream
+from ..inference.settings import Stream
 from ..inputs import options
 from ..inputs.columns import aligned, column, require
 from ..inputs.covariates import find_coordinates

@@ -14,9 +14,9 @@ from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..arrays import BoolArray, FloatArray
-from ..inference.estimation import Stream
 from ..inference.marginals import Marginals
 from ..inference.posterior import require_room_for_draws
+from ..inference.settings import Stream
 from ..inputs import options
 from ..inputs.columns import require
 from ..inputs.new_data import NewData

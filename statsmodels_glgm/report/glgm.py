@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..fits.base import Doubt
-from ..inference.estimation import METHOD_NAMES
+from ..inference.settings import METHOD_NAMES
 from ..notices import warn
 from ..r2 import caveats
 from ..r2 import table as r2

@@ -15,16 +15,14 @@ from .. import covariance
 from ..fits.base import Likelihood
 from ..fits.families import family_and_link, own_family
 from ..fits.latent import LatentFit
-from ..inference.estimation import (
-    Estimate,
-    Settings,
-    error_by_one_step,
-    with_neighbor_check,
-)
+from ..inference.estimate import Estimate
+from ..inference.estimation import with_neighbor_check
 from ..inference.evaluation import Evaluation
+from ..inference.laplace_fit import error_by_one_step
 from ..inference.mixing import Mixing
 from ..inference.neighbor_check import NeighborEffect
 from ..inference.problem import Problem
+from ..inference.settings import Settings
 from ..inputs.coordinates import Coordinates
 from ..inputs.table import Table
 from .formulas import pack_formula, unpack_formula

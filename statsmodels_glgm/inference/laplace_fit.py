@@ -1,0 +1,117 @@
+"""The Laplace fit, its error, and the way on from it to expectation propagation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import FloatArray
+from . import ep
+from .approximation import Approximation
+from .ep_search import STOPS, Starts, find_summit
+from .estimate import MOST_ERROR, Estimate, summarise, with_stops
+from .laplace import LaplaceSurface
+from .optimize import Expansion
+from .problem import Problem, Tick
+from .search import find_maximum, first_starts, other_starts
+from .start import Search
+
+
+def _is_false(top: Expansion, problem: Problem) -> bool:
+    """Whether Laplace's maximum is at a variance far too large for it to be believed."""
+    return bool((top.runaway & problem.is_variance).any())
+
+
+def beyond_laplace(
+    laplace: LaplaceSurface,
+    search: Search,
+    first: list[FloatArray],
+    rough: Expansion | None,
+    tick: Tick,
+) -> tuple[ep.EPSurface, Starts]:
+    """EP's surface, and where to start on it.
+
+    That is at `rough`, any maximum of Laplace's, unless Laplace was misled there. It
+    can then have lost a field altogether, which EP would not find again.
+    """
+    problem = laplace.problem
+    if rough and not (laplace.mode(rough.x).tilted.is_narrow and not problem.is_binary):
+        is_worse = laplace.cautious_value(rough.x) < laplace.cautious_value(first[0])
+        if is_worse or _is_false(rough, problem) or not rough.determined.all():
+            rough = None
+    if rough:
+        guess = laplace.mode(rough.x).mean
+        laplace.release()
+        return ep.EPSurface(problem, search.box, tick, rough, guess), Starts([rough.x])
+
+    def more() -> list[FloatArray]:
+        others = other_starts(laplace, search, first)
+        laplace.release()
+        # The best is next to a start that was tried; the rest are farther off.
+        return others[1::2] or others
+
+    laplace.release()
+    return ep.EPSurface(problem, search.box, tick), Starts(first, more)
+
+
+def by_laplace(
+    laplace: LaplaceSurface,
+    search: Search,
+    first: list[FloatArray],
+    maxiter: int,
+    tick: Tick,
+) -> Estimate:
+    """Laplace's maximum, and how far that of expectation propagation is from it.
+
+    One Newton step on EP's likelihood measures that, unless the verdict is close and
+    the likelihood far from quadratic; then EP's maximum is found. Where there is none
+    and Laplace's is false, its variances take the lowest stop, at which it can still
+    be believed.
+    """
+    problem, p = laplace.problem, laplace.problem.n_coef
+    top, steps = find_maximum(laplace, search, first, maxiter)
+    found = summarise(laplace, top, steps, top.value - search.plain.llf)
+    is_false = _is_false(top, problem)
+    if steps >= maxiter and not found.converged and not is_false:
+        return found  # a search that was cut short has its own warning
+    if not is_false:
+        mode = laplace.mode(top.x)
+        # A step cannot see a parameter that Laplace has wrongly driven to a boundary.
+        is_blind = not (top.determined.all() or mode.tilted.is_narrow)
+        error = error_by_one_step(problem, found, mode)
+        del mode
+        # A small survey can afford the climb sooner.
+        vaguest = 0.3 if search.is_small else 1.0
+        is_quadratic = (top.covariance.diagonal()[p:] < vaguest**2).all()
+        is_sound = (error < MOST_ERROR / 4 or is_quadratic) and not is_blind
+        if is_sound or error > 4 * MOST_ERROR or not maxiter:
+            return replace(found, laplace_error=error)
+    first = first_starts(laplace, search) if is_false else first
+    surface, starts = beyond_laplace(laplace, search, first, top, tick)
+    summit = find_summit(
+        surface, starts, maxiter, False, STOPS[:1] if is_false else STOPS
+    )
+    if is_false and summit.stopped.any():
+        held = LaplaceSurface(problem, summit.top.box, tick)
+        top, more = find_maximum(held, search, [summit.top.x], maxiter)
+        found = summarise(held, top, steps + more, top.value - search.plain.llf)
+        found = with_stops(found, problem, summit)
+    # Where Laplace has no standard error worth the name, EP's serves. A variance that is
+    # lost is then out by its own size, however far its log has fallen.
+    move, is_own = summit.top.x - found.x, found.determined & (not is_false)
+    move[~found.determined] = np.minimum(move[~found.determined], 1.0)
+    own, other = (
+        problem.in_standard_errors(move * which, covariance)
+        for which, covariance in (
+            (is_own, found.covariance),
+            (~is_own, summit.top.covariance),
+        )
+    )
+    error = max(own, other)
+    return replace(found, laplace_error=error)
+
+
+def error_by_one_step(problem: Problem, found: Estimate, mode: Approximation) -> float:
+    step = found.covariance @ ep.gradient(ep.refine(mode))
+    return problem.in_standard_errors(step, found.covariance)

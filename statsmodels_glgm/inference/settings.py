@@ -1,0 +1,41 @@
+"""How a model is to be fitted, and where its random numbers come from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+METHOD_NAMES = {
+    "mcml": "MCML",
+    "ep": "EP",
+    "laplace": "Laplace",
+    "exact": "ML (closed form)",
+}
+
+
+class Stream(IntEnum):
+    """Each use of randomness has its own stream, so the order of calls is free."""
+
+    FIT = 0
+    POSTERIOR = 1
+    LIKELIHOOD = 2
+    SAMPLE = 3
+    RESIDUALS = 4
+    SIMULATE = 5
+    FOLDS = 6
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to fit. `method` is "mcml", "ep", "laplace" or, if Gaussian, "exact"."""
+
+    method: str
+    reml: bool = False
+    seed: int = 0
+    mc_tol: float = 0.02
+    maxiter: int = 100
+
+    def rng(self, stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, stream])
