@@ -77,4 +77,5 @@ def variogram(
         else options.count(simulations, "simulations", least=19),
         host._generator(rng, Stream.RESIDUALS),
     )
+    host._warn_of_missing(where.values, "coords")
     return Variogram(found, fit, scale, " (km)" if where.metric == "lonlat" else "")

@@ -9,6 +9,7 @@ from helpers import FAMILIES, XY, F, dataset, model_of, quick, reference_fit, su
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import special, stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_glgm as smg
 
@@ -333,3 +334,58 @@ def test_gof_test_holds_its_level_on_small_counts(mean):
 def test_gof_test_gives_no_pvalue_with_latent_effects():
     table = quick(survey()).gof_test()
     assert table.pvalue.isna().all() and "smg.compare" in str(table)
+
+
+def test_binned_residuals_keep_their_scale_and_power_under_a_wide_field():
+    scores = []
+    for seed in range(10):
+        data = survey("poisson", n=100, sigma2=9, phi=0.05, seed=seed)
+        table = model_of(data, "poisson").fit(method="ep").grouped_residuals("x")
+        scores.append(table.z)
+    assert 0.75 < np.std(scores) < 1.15 and "link scale" in str(table)
+    data["y"] = np.random.default_rng(0).poisson(
+        np.exp(data.eta + 4 * (data.x.abs() < 0.5))
+    )
+    assert (
+        model_of(data, "poisson").fit(method="ep").grouped_residuals("x", 3).z.max() > 3
+    )
+
+
+def test_the_errors_of_binned_residuals_allow_for_the_coefficients():
+    data = survey("poisson", sigma2=0).assign(dose=np.arange(80) % 4)
+    results = smg.GLM.from_formula(
+        "y ~ dose + I(dose**2)", data, family=F.Poisson()
+    ).fit()
+    mu, x = results.fittedvalues.to_numpy(), results.model.exog
+    covariance = np.diag(mu) - (mu[:, None] * x) @ results.cov_params().to_numpy() @ (
+        x.T * mu
+    )
+    members = pd.get_dummies(data.dose).to_numpy(float) / 20
+    expected = np.sqrt(np.diag(members.T @ covariance @ members))
+    assert_allclose(results.grouped_residuals("dose").std_err, expected, rtol=1e-6)
+
+
+def test_rows_that_a_check_leaves_out_are_named():
+    data = survey("gaussian")
+    results = smg.extend(
+        smf.ols("y ~ x", data.assign(east=data.east.mask(data.index == 7))).fit()
+    )
+    for check in (
+        lambda: smg.variogram(results, XY, simulations=19),
+        lambda: results.grouped_residuals("east"),
+        lambda: results.plot_residual_map(XY),
+    ):
+        with pytest.warns(ValueWarning, match="missing in row 7"):
+            check()
+    plt.close("all")
+
+
+def test_variogram_distances_beyond_the_region_and_too_few_sites():
+    data = survey("gaussian")
+    found = smg.variogram(smf.ols("y ~ x", data).fit(), XY, max_distance=1e6)
+    assert (
+        found.summary_frame().pairs.sum() == 80 * 79 / 2
+        and len(found.summary_frame()) > 7
+    )
+    with pytest.raises(ValueError, match="there are 5"):
+        smg.variogram(smf.ols("y ~ x", data[:5]).fit(), XY)

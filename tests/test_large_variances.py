@@ -178,6 +178,25 @@ def test_a_stopped_refit_is_announced(use):
     assert any("variance stopped" in str(w.message) for w in caught)
 
 
+def test_a_variance_with_no_maximum_is_profiled_from_its_limit():
+    results = separated_groups()
+    lower, upper = results.profile("var_group").conf_int()
+    held = smf.glgm(
+        "y ~ x",
+        results.model.data.frame,
+        groups="group",
+        family=F.Binomial(),
+        fixed={"var_group": lower},
+    ).fit()
+    limit = results.llf + results._fit.found.shortfall
+    assert 2 * (limit - held.llf) == pytest.approx(1.96**2, abs=0.1) and upper == np.inf
+
+
+def test_a_false_maximum_is_called_one():
+    with pytest.warns(ConvergenceWarning, match="enormous variance, is an artefact"):
+        grouped_model("binary_strong").fit(method="laplace")
+
+
 def test_the_summary_and_compare_name_a_stopped_fit():
     results = separated_groups()
     assert "reduced model had a variance stopped" in " ".join(

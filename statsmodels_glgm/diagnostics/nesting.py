@@ -44,7 +44,7 @@ def deviance_test(small: PlainFit, large: PlainFit, full: PlainFit) -> Test:
 def ratio_test(small: Fit, large: Fit) -> Test:
     a, b = small.likelihood, large.likelihood
     assert a and b
-    df, drop = b.n_params - a.n_params, max(2 * (b.value - a.value), 0.0)
+    df, drop = b.n_params - a.n_params, max(2 * (large.supremum - small.supremum), 0.0)
     error = 2 * float(np.hypot(a.mc_error, b.mc_error))
     return Test(df, drop, drop, stats.chi2.sf(drop, df) if df else np.nan, error)
 

@@ -105,9 +105,7 @@ def _fall(
 ) -> tuple[float, Doubt | None]:
     if isinstance(full, PlainFit) and isinstance(constrained, PlainFit):
         return (constrained.deviance - full.deviance) / full.scale, constrained.doubt
-    assert full.likelihood and constrained.likelihood
-    fall = 2 * (full.likelihood.value - constrained.likelihood.value)
-    return fall, constrained.doubt
+    return 2 * (full.supremum - constrained.supremum), constrained.doubt
 
 
 def _coefficient_fall(
@@ -126,24 +124,40 @@ def _variance_fall(
     return _fall(fit, fit.holding({name: float(np.exp(log_value))}))
 
 
+def _variance_root(fit: LatentFit, name: str) -> SignedRoot:
+    position = len(fit.coef) + fit.problem.names.index(name)
+    box = plan_search(fit.problem).box
+    estimate, ends = fit.found.x[position], (box.lower[position], box.upper[position])
+    if name in fit.found.stopped:
+        # The top of the profile is at its far end, where sampling would be very slow.
+        fit, estimate = fit.deterministic(), ends[1]
+    step = min(np.sqrt(fit.covariance[position, position]), 1.0) or 1.0
+    return SignedRoot(
+        partial(_variance_fall, fit, name), estimate, step, ends, _precision(fit)
+    )
+
+
+def _precision(fit: DiagnosableFit) -> float:
+    if not isinstance(fit, LatentFit):
+        return 1e-6
+    is_rough = fit.evaluation.is_sampled or fit.found.stopped
+    return 0.02 if is_rough else 1e-3 if fit.settings.method in ("mcml", "ep") else 1e-4
+
+
 def signed_root(fit: DiagnosableFit, position: int) -> SignedRoot:
-    """The profile of a coefficient, or of the log of a later parameter."""
-    precision = 1e-6
+    """The profile of a coefficient, or of the log of a later parameter.
+
+    Any other variance that was stopped is held there, as for the standard errors.
+    """
+    doubt, p = fit.doubt, len(fit.coef)
     if isinstance(fit, LatentFit):
-        precision = {"mcml": 0.02, "ep": 1e-3}.get(fit.settings.method, 1e-4)
-    if isinstance(fit, LatentFit) and position >= len(fit.coef):
-        box, name = (
-            plan_search(fit.problem).box,
-            fit.problem.names[position - len(fit.coef)],
-        )
-        error = np.sqrt(fit.covariance[position, position])
-        return SignedRoot(
-            partial(_variance_fall, fit, name),
-            fit.found.x[position],
-            min(error, 1.0) or 1.0,
-            (box.lower[position], box.upper[position]),
-            precision,
-        )
+        name = fit.problem.names[position - p] if position >= p else None
+        if name not in fit.found.stopped and fit.found.stopped:
+            fit = fit.holding({each: fit.values[each] for each in fit.found.stopped})
+        elif name:
+            doubt = None
+        if name:
+            return replace(_variance_root(fit, name), doubts=set(filter(None, [doubt])))
     # Restricted likelihoods of different designs cannot be compared.
     fit = fit.by_criterion(reml=False)
     step = np.sqrt(fit.coef_covariance[position, position])
@@ -153,7 +167,7 @@ def signed_root(fit: DiagnosableFit, position: int) -> SignedRoot:
             "the redundant column."
         )
     fall = partial(_coefficient_fall, fit, position)
-    doubts = {fit.doubt} if fit.doubt else set()
+    doubts = set(filter(None, (doubt, fit.doubt)))
     return SignedRoot(
-        fall, fit.coef[position], step, precision=precision, doubts=doubts
+        fall, fit.coef[position], step, precision=_precision(fit), doubts=doubts
     )

@@ -87,11 +87,14 @@ class Scores:
         forms = self.conditional.prior.derivative_forms(self._by_unit @ scores)
         return forms[self.estimated]
 
-    def variance_of(self, weights: FloatArray, frequency: FloatArray) -> FloatArray:
-        """Of weighted sums of standardised scores; then with the coefficients estimated."""
+    def single_sd(self, frequency: FloatArray) -> FloatArray:
+        """Of the score of one observation of each row, with the coefficients known."""
         single = self.precision / frequency
-        left = np.maximum(1 - single * self.conditional.variance[self._unit], 1e-12)
-        weights = weights / np.sqrt(single * left)[:, None]
+        left = 1 - single * self.conditional.variance[self._unit]
+        return np.sqrt(single * np.maximum(left, 1e-12))
+
+    def variance_of(self, weights: FloatArray) -> FloatArray:
+        """Of weighted sums of scores: with the coefficients known, and estimated."""
         held = self._less_effects(self.precision[:, None] * weights)
         return np.array(
             [np.sum(weights * s, axis=0) for s in (held, self.balanced(held))]

@@ -61,7 +61,9 @@ def find_pairs(sites: FloatArray, bins: int, max_distance: float | None) -> Pair
         )
         first, second = both[distinct_rows(both)[0]].T
     distance = np.linalg.norm(sites[first] - sites[second], axis=1)
-    longest = max_distance or region_width(sites) / 2
+    longest = min(
+        max_distance or region_width(sites) / 2, 1.001 * distance.max(initial=1e-300)
+    )
     # Classes widen with distance, since short distances say most about a field.
     group = (np.sqrt(distance / longest) * bins).astype(np.intp)
     wanted = (group < bins) & (first != second)
@@ -72,9 +74,11 @@ def find_pairs(sites: FloatArray, bins: int, max_distance: float | None) -> Pair
         closes = pending >= _FEWEST_PAIRS and count[k:].sum() >= _FEWEST_PAIRS
         merged[k], pending = merged[k - 1] + closes, 0 if closes else pending
     if merged[-1] < 1:
+        remedy = "Raise max_distance, which is in the units of coords."
+        if wanted.all() or len(first) < 4 * _FEWEST_PAIRS:
+            remedy = f"It takes about a dozen locations, and there are {n}."
         raise ValueError(
-            "There are too few pairs of locations for a variogram. Raise max_distance, "
-            "which is in the units of coords."
+            f"There are too few pairs of locations for a variogram. {remedy}"
         )
     group = merged[group[wanted]]
     count = np.bincount(group)
@@ -157,12 +161,15 @@ def semivariances(
     sites, used = _site_scores(fit, coords, max_distance)
     pvalue, size = sites.pvalue(rng, size), size or FEWEST_SIMULATIONS
     values, simulate = sites.residuals[:, None], sites.simulated_residuals
+    sill = 1.0 if on_link_scale else max(float(values.var()), 1e-300)
     if on_link_scale:
         values, simulate = _on_link_scale(fit, sites, used)  # type: ignore[assignment]
     simulated = np.empty((len(pairs.count), size))
     for part in blocks(size, len(coords), cells=1 << 19):
         simulated[:, part] = pairs.semivariance(simulate(rng, part.stop - part.start))
-    return Semivariances(pairs, pairs.semivariance(values)[:, 0], simulated, pvalue)
+    return Semivariances(
+        pairs, pairs.semivariance(values)[:, 0] / sill, simulated / sill, pvalue
+    )
 
 
 def model_semivariance(fit: LatentFit, distance: FloatArray) -> FloatArray | None:

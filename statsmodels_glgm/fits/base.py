@@ -145,6 +145,12 @@ class Fit(ABC):
         )
 
     @property
+    def supremum(self) -> float:
+        """The log-likelihood, or its limit where it has no maximum."""
+        assert self.likelihood
+        return self.likelihood.value
+
+    @property
     def has_endless_range(self) -> bool:
         """Whether a field's range and variance ran up their ridge to its end."""
         return False

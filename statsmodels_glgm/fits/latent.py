@@ -89,6 +89,10 @@ class LatentFit(DiagnosableFit):
             value, error = self.evaluation.log_likelihood(tick)
         return Likelihood(value, self.problem.size, error, self.settings.reml)
 
+    @property
+    def supremum(self) -> float:
+        return self.likelihood.value + (self.found.shortfall or 0.0)
+
     def null_likelihood(self) -> float:
         spec = self.problem.spec.with_exog(np.ones((len(self.obs), 1)))
         return fit_plain(Problem(spec)).llf

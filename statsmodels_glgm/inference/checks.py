@@ -83,12 +83,15 @@ def _curvature(problem: Problem, found: Estimate) -> Check:
 def _approximations(problem: Problem, found: Estimate) -> list[Check]:
     checks = []
     if (error := found.laplace_error) is not None:
+        is_false = error > MOST_ERROR and (found.runaway & problem.is_variance).any()
         checks.append(
             Check(
                 "Laplace error",
                 error <= MOST_ERROR,
                 f"The Laplace approximation moves an estimate by about {_rounded(error)} "
-                "standard errors, as judged by expectation propagation.",
+                "standard errors, as judged by expectation propagation."
+                + " Its maximum, at an enormous variance, is an artefact."
+                * bool(is_false),
                 "Use the default method, or method='ep'.",
             )
         )
@@ -134,6 +137,11 @@ def _parameters(problem: Problem, found: Estimate) -> list[Check]:
         doubt = None
         if name in found.stopped:
             doubt = _no_maximum(name, values[name], found.shortfall)
+            if found.laplace_error is not None:
+                doubt = (
+                    doubt[0],
+                    f"{doubt[1]} The default method can follow it further.",
+                )
         elif name == "sigma2" and not earns_place and not runaway:
             doubt = (
                 f"There is little or no spatial signal ({estimate}): a plain GLM has "

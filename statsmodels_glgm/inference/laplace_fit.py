@@ -64,8 +64,8 @@ def by_laplace(
 ) -> Estimate:
     """Laplace's maximum, and how far that of expectation propagation is from it.
 
-    One Newton step on EP's likelihood measures that, unless the verdict is close and
-    the likelihood far from quadratic; then EP's maximum is found. Where there is none
+    One Newton step on EP's likelihood measures that, unless it finds an error and the
+    likelihood is far from quadratic; then EP's maximum is found. Where there is none
     and Laplace's is false, its variances take the lowest stop, at which it can still
     be believed.
     """
@@ -85,7 +85,8 @@ def by_laplace(
         vaguest = 0.3 if search.is_small else 1.0
         is_quadratic = (top.covariance.diagonal()[p:] < vaguest**2).all()
         is_sound = (error < MOST_ERROR / 4 or is_quadratic) and not is_blind
-        if is_sound or error > 4 * MOST_ERROR or not maxiter:
+        is_clearly_off = error > 4 * MOST_ERROR and not search.is_small
+        if is_sound or is_clearly_off or not maxiter:
             return replace(found, laplace_error=error)
     first = first_starts(laplace, search) if is_false else first
     surface, starts = beyond_laplace(laplace, search, first, top, tick)
@@ -109,6 +110,10 @@ def by_laplace(
         )
     )
     error = max(own, other)
+    if is_false and not found.stopped:
+        # So far out, a standard error is no yardstick; the likelihood ratio is.
+        there = ep.approximation_at(problem, found.x).tilted_likelihood
+        error = max(error, float(np.sqrt(2 * max(summit.top.value - there, 0.0))))
     return replace(found, laplace_error=error)
 
 

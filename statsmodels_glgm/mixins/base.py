@@ -8,12 +8,13 @@ from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from ..arrays import FloatArray
 from ..diagnostics.influence import Influence
 from ..diagnostics.residuals import QuantileResiduals
 from ..fits.base import DiagnosableFit, Doubt, Fit
+from ..inputs.columns import name_rows
 from ..inputs.labels import Labels
 from ..inputs.options import seed_of
 from ..notices import warn
@@ -44,6 +45,17 @@ class DiagnosableResults(FittedResults):
     @cached_property
     def _influence(self) -> Influence:
         return Influence(self._fit)
+
+    def _warn_of_missing(self, values: FloatArray, name: str) -> None:
+        """Of fitted rows that a check leaves out, as they lack one of `values`."""
+        lacking = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+        lacking &= self._fit.obs.total_weights > 0
+        if lacking.any():
+            rows = name_rows(self._labels.rows, lacking)
+            warn(
+                f"{name} is missing in {rows}, which this check leaves out.",
+                ValueWarning,
+            )
 
     @property
     def _quantile_residuals(self) -> QuantileResiduals:

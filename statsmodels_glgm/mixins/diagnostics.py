@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..diagnostics import goodness, residuals
+from ..diagnostics.bins import Bins, binned
 from ..diagnostics.influence import exact_deletion_residuals
 from ..fits.latent import LatentFit
 from ..inference.settings import Stream
@@ -155,11 +156,12 @@ class DiagnosticsMixin(DiagnosableResults):
             )
         return find_covariate(against, self._labels, self._fit.obs.exog)
 
-    def _bins(self, covariate: Covariate, bins: int | None) -> goodness.Bins:
+    def _bins(self, covariate: Covariate, bins: int | None) -> Bins:
         if covariate.categories is not None:
             bins = len(covariate.categories)
         wanted = None if bins is None else options.count(bins, "bins")
-        return goodness.binned(self._fit, covariate.values, wanted)
+        self._warn_of_missing(covariate.values, covariate.name)
+        return binned(self._fit, covariate.values, wanted)
 
     def grouped_residuals(
         self, against: Any = None, bins: int | None = None
@@ -185,7 +187,9 @@ class DiagnosticsMixin(DiagnosableResults):
         Posterior means lean toward their own rows. So with latent effects, ``fitted``
         is each row's prediction from the other rows, and ``std_err`` allows for the
         correlation of the residuals from it. It allows for the estimated coefficients
-        in every model.
+        in every model; a group with a coefficient of its own has a ``z`` near zero. Where
+        the predictions of counts are very skewed, ``z`` is taken on the link scale, and
+        a note says so.
         """
         covariate = self._covariate(against)
         found = self._bins(covariate, bins)
@@ -193,14 +197,21 @@ class DiagnosticsMixin(DiagnosableResults):
         if covariate.categories is not None:
             index = [covariate.categories[round(k)] for k in found.position]
         residual = found.observed - found.fitted
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {
                 "count": found.count,
                 "observed": found.observed,
                 "fitted": found.fitted,
                 "residual": residual,
                 "std_err": found.std_err,
-                "z": residual / found.std_err,
+                "z": found.z,
             },
             index=pd.Index(index, name=None if against is None else covariate.name),
         )
+        if not found.by_scores:
+            return table
+        note = (
+            "The predictions are too skewed for means to be compared, so z is not the "
+            "residual over std_err: it is from the rows' scores, on the link scale."
+        )
+        return with_notes(table, [note])

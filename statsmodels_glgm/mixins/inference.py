@@ -119,7 +119,8 @@ class InferenceMixin(DiagnosableResults):
         """Return the profile likelihood of one parameter.
 
         The model is refitted, by its own method, with the parameter held at other
-        values. After a REML fit, coefficients are profiled by ML.
+        values. After a REML fit, coefficients are profiled by ML. A variance with no
+        maximum is profiled from its limit, and held while any other parameter is.
 
         Parameters
         ----------

@@ -128,10 +128,19 @@ class PlotsMixin(DiagnosticsMixin):
         covariate = self._covariate(against)
         found = self._bins(covariate, bins)
         (ax,) = axes(ax)
-        label(ax, covariate.name, "observed less fitted")
-        draw.binned_residuals(
-            ax, found.position, found.observed - found.fitted, found.std_err
+        residual, std_err, name = (
+            found.observed - found.fitted,
+            found.std_err,
+            "observed less fitted",
         )
+        if found.by_scores:
+            residual, std_err, name = (
+                found.z,
+                np.ones(len(found.z)),
+                "z, on the link scale",
+            )
+        label(ax, covariate.name, name)
+        draw.binned_residuals(ax, found.position, residual, std_err)
         name_categories(ax, covariate.categories)
         return ax.figure
 
@@ -221,6 +230,7 @@ class PlotsMixin(DiagnosticsMixin):
         where = find_coordinates(coords, None, self._labels)
         is_lonlat, weights = where.metric == "lonlat", self._fit.obs.total_weights
         xy = maps.planar(where.values, is_lonlat)
+        self._warn_of_missing(xy, "coords")
         shown = np.isfinite(values) & np.isfinite(xy).all(axis=1) & (weights > 0)
         first, site = distinct_rows(xy[shown])
         if signed:

@@ -13,6 +13,7 @@ from ..fits.base import Doubt, Fit
 from ..inputs.options import choice, flag
 from ..notices import warn
 from ..r2 import caveats, table
+from ..r2.variance import piepho_variances
 from ..r2.zhang import Convention, Explained
 from ..report.noted import with_notes
 from .base import FittedResults, checked, reduced_fits, require_same_rows
@@ -196,7 +197,10 @@ class R2Mixin(FittedResults):
         if "glgm_r2" in measures:
             for name, share in table.giorgi(fit, convention).items():
                 notes += caveats.of_share(share, name)
-            notes += caveats.of_piepho(fit, measures["piepho_fixed"][0], None)
+            pair = fit, fit.intercept_only()
+            notes += caveats.of_piepho(
+                *(piepho_variances(f, "asv", None, fit.reml) for f in pair)
+            )
         return with_notes(pd.DataFrame(measures, index=["value", "mc_error"]).T, notes)
 
     def _doubts(self, with_partial: bool = True) -> list[tuple[Doubt, str]]:

@@ -73,9 +73,9 @@ class VarianceMixin(FittedResults):
             ``fixed`` is negative, the reason is printed with it, and kept in its
             ``attrs["notes"]``.
         """
-        found = variance.piepho(*self._piepho_variances(kind, residual, reml))
-        shares = pd.Series(found, list(variance.PIEPHO))
-        notes = caveats.of_piepho(self._fit, found[0], _read_residual(residual))
+        pair = self._piepho_variances(kind, residual, reml)
+        shares = pd.Series(variance.piepho(*pair), list(variance.PIEPHO))
+        notes = caveats.of_piepho(*pair)
         return with_notes(shares, notes) if notes else shares
 
     def piepho_components(

@@ -30,6 +30,7 @@ class Variogram:
     ) -> None:
         self._found, self._fit, self._unit = found, fit, unit
         self.pvalue, self.scale = found.pvalue, scale
+        self._name = "link" if scale == "link" else "standardised"
 
     @property
     def _verdict(self) -> str:
@@ -72,7 +73,8 @@ class Variogram:
         alpha : float, default 0.05
             As in `summary_frame`.
         model : bool, optional
-            Overlay the fitted model, with and without sampling noise. This needs a
+            Overlay what the fitted model expects, and the variogram of its latent effects
+            alone. Sampling noise raises the first, and many zeros lower it. This needs a
             field and ``scale="link"``, and is then the default.
         ax : Axes, optional
 
@@ -101,11 +103,11 @@ class Variogram:
                 table["distance"], table["expected"], color="C3", label="fitted model"
             )
             ax.plot(
-                grid, curve, color="C3", linestyle=":", label="without sampling noise"
+                grid, curve, color="C3", linestyle=":", label="latent effects alone"
             )
         ax.set_xlim(left=0)
         ax.set_ylim(bottom=0)
-        title = f"Variogram of {self.scale} residuals ({self._verdict})"
+        title = f"Variogram of {self._name} residuals ({self._verdict})"
         label(ax, "distance" + self._unit, "semivariance", title)
         legend_above(ax)
         return ax.figure
@@ -114,4 +116,4 @@ class Variogram:
         table = self.summary_frame().to_string(
             index=False, float_format="{:.4g}".format
         )
-        return f"Variogram of {self.scale} residuals, {self._verdict}\n{table}"
+        return f"Variogram of {self._name} residuals, {self._verdict}\n{table}"

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from ..fits.base import Fit
 from ..fits.plain import PlainFit
-from . import variance
+from .variance import Variances
 from .zhang import Explained
 
 # What rounds to zero in a printed percentage needs no explaining.
@@ -24,13 +23,18 @@ def of_tails(share: Explained, name: str) -> str:
 
 def of_share(share: Explained, name: str) -> list[str]:
     if share.is_ruled_by_tails:
-        return [of_tails(share, name)]
+        other = share.by_deviance()
+        further = (
+            [] if other.is_ruled_by_tails else of_share(other, f"{name} by deviance")
+        )
+        return [of_tails(share, name), *further]
     if share.value >= _NEGATIVE or isinstance(share.full, PlainFit):
         return []
     if not isinstance(share.reduced, PlainFit):
         return [
             f"{name} is negative, which is no error: without the covariates the latent "
-            "effects take their place and follow the data more closely. It does not say "
+            "effects take their place, and that of some of the noise, and follow the data "
+            "more closely. It does not say "
             "that the covariates are useless; see their tests."
         ]
     advice = " See distance='deviance'." * (share.convention.distance != "deviance")
@@ -40,14 +44,15 @@ def of_share(share: Explained, name: str) -> list[str]:
     ]
 
 
-def of_piepho(fit: Fit, fixed: float, residual: str | None) -> list[str]:
-    if fixed >= _NEGATIVE:
+def of_piepho(full: Variances, null: Variances) -> list[str]:
+    if 1 - full.total / null.total >= _NEGATIVE:
         return []
-    if variance.rests_on_fitted_means(fit, residual):
+    growth = full.residual["residual"] - null.residual["residual"]
+    if growth > (full.total - null.total) / 2:
         cause = (
-            "the residual variance on the link scale is large in rows of small mean, and "
-            "the covariates create such rows, while no per-row effect holds the variation "
-            "that they explain"
+            "the residual variance on the link scale is larger with the covariates. For "
+            "counts it is about 1 / mean, and covariates create rows of small mean, which "
+            "outweighs what they explain where no per-row effect is large"
         )
     else:
         cause = "the latent effects have more variance with the covariates than without"

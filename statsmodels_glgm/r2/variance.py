@@ -60,14 +60,6 @@ def _latent_variance(fit: Fit, residual: str | None) -> float | None:
     )
 
 
-def rests_on_fitted_means(fit: Fit, residual: str | None) -> bool:
-    """Whether the residual variance changes with the mean, and no effect is per row."""
-    is_constant = is_linear(fit) or isinstance(fit.family, families.Gamma)
-    if is_constant or _latent_variance(fit, residual):
-        return False
-    return not any(part.per_row for part in fit.components())
-
-
 def _delta_variance(fit: Fit, mu: FloatArray, scale: float) -> float:
     used = fit.obs.total_weights > 0
     each = scale / (fit.family.weights(mu[used]) * fit.obs.weights[used])

@@ -18,7 +18,8 @@ class NotedFrame(pd.DataFrame):
         return self.attrs.get("notes", [])
 
     def __repr__(self) -> str:
-        return "\n".join([self.to_string(max_colwidth=48), *wrap(self.notes)])
+        width = pd.get_option("display.max_colwidth")
+        return "\n".join([self.to_string(max_colwidth=width), *wrap(self.notes)])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
