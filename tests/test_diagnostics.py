@@ -357,7 +357,7 @@ def test_the_errors_of_binned_residuals_allow_for_the_coefficients():
         "y ~ dose + I(dose**2)", data, family=F.Poisson()
     ).fit()
     mu, x = results.fittedvalues.to_numpy(), results.model.exog
-    covariance = np.diag(mu) - (mu[:, None] * x) @ results.cov_params().to_numpy() @ (
+    covariance = np.diag(mu) - (mu[:, None] * x) @ np.linalg.inv((x.T * mu) @ x) @ (
         x.T * mu
     )
     members = pd.get_dummies(data.dose).to_numpy(float) / 20
