@@ -86,6 +86,8 @@ class SiteScores:
         like = np.empty_like(normal)
         values = np.sort(self.residuals - self.residuals.mean())[:, None]
         np.put_along_axis(like, normal.argsort(axis=0), values, axis=0)
+        # Under unequal effort their mean is a contrast between sites, and must vary too.
+        like += normal.mean(axis=0) * values.std() / normal.std(axis=0)
         change = (like - normal) * (self._sd / self._mass)[:, None]
         return self.scores.balanced(
             scores + self.scores.precision[:, None] * change[self.site]
