@@ -15,6 +15,8 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ModelWarning
 
 import statsmodels_glgm as smg
+from statsmodels_glgm.inference import corrected_ep
+from statsmodels_glgm.inference.corrected_ep import CorrectedEP
 
 GROUPED = reference("grouped")
 LAPLACE = "Laplace approximation moves an estimate"
@@ -253,3 +255,23 @@ def test_laplace_knows_when_it_has_lost_a_dispersion():
             lost += 1
             assert not results.check().passed["Laplace error"]
     assert lost
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_a_correction_is_not_extrapolated_along_a_flat_likelihood(monkeypatch):
+    """EP is exact here, so a false slope stands for a correction, or its noise."""
+    data = separated_groups().model.data.frame
+    model = smf.glgm(
+        "y ~ x",
+        data.assign(y=data.y.mask(data.index == 3, 0)),
+        groups="group",
+        family=F.Binomial(),
+    )
+    start = model.fit(method="ep").params
+    monkeypatch.setattr(corrected_ep, "_MOST_ANCHORS", 1)
+    monkeypatch.setattr(
+        CorrectedEP, "_in_y", lambda self, y, _: 3.0 * (np.arange(3) == 2)
+    )
+    results = model.fit()
+    assert (results.params - start).iloc[-1] == pytest.approx(1, abs=0.02)
+    assert not results.converged

@@ -23,8 +23,9 @@ from .optimize import Expansion, Tilt, newton
 from .problem import Tick
 from .sampler import CHAINS, ITERATIONS, Sampler
 
-# The correction is taken as known over this many standard errors from its anchor.
-_REACH = 0.3
+# The correction is taken as known over this many standard errors from its anchor, and
+# is never used farther off than this in a log.
+_REACH, _REACH_IN_LOGS = 0.3, 1.0
 # EP's standard errors are off by about as large a share as its variances are.
 _MATERIAL = 0.04
 # Where a log variance is vaguer than this, the correction is too noisy to difference.
@@ -41,11 +42,12 @@ class CorrectedEP:
 
     def _lacking(
         self, y: FloatArray, yardstick: Expansion, reach: float
-    ) -> tuple[FloatArray, Mixing]:
+    ) -> tuple[FloatArray, Mixing, bool]:
         """Each chain's estimate of what EP's gradient in ``x`` lacks at `y`, in columns.
 
         Draws are added until the error is below the tolerance, or it is clear that the
-        maximum is beyond `reach`. They are not kept, so time alone limits their number.
+        maximum is beyond `reach`. They are not kept, so time alone limits their number;
+        the last item says whether it did.
         """
         surface, problem = self.surface, self.surface.problem
         sampler = Sampler(surface.approximation(y, ep.TIGHT), self.rng, self.tick)
@@ -77,7 +79,7 @@ class CorrectedEP:
         if (times := CHAINS * done / first.draws) > 1:
             ess, rhat = times * first.ess, chains.largest
             first = replace(first, draws=CHAINS * done, ess=ess, rhat=rhat)
-        return totals / done, first
+        return totals / done, first, done >= most
 
     def _in_y(self, y: FloatArray, by_chain: FloatArray) -> FloatArray:
         return self.surface.rescaling.jacobian(y).T @ by_chain.mean(axis=1)
@@ -128,13 +130,17 @@ class CorrectedEP:
                 rescaling.in_x(anchor),
                 rounds >= min(maxiter, _MOST_ANCHORS),
             )
-            by_chain, mixing = self._lacking(y, in_x, np.inf if is_last else _REACH)
+            by_chain, mixing, is_spent = self._lacking(
+                y, in_x, np.inf if is_last else _REACH
+            )
             slope = self._in_y(y, by_chain)
             if is_suspect and not curvature.any():
                 curvature = self._curvature(anchor, slope)
-            top, _ = newton(
-                Tilt(surface, y, slope, curvature), y, tolerance, min(maxiter, 10)
-            )
+            tilted = Tilt(surface, y, slope, curvature)
+            # On a flat likelihood, a constant tilt would carry a variance to its bound.
+            tilted.box = surface.box.around(y, _REACH_IN_LOGS)
+            top, _ = newton(tilted, y, tolerance, min(maxiter, 10))
+            top = replace(top, box=surface.box)
             y, top = top.x, rescaling.in_x(top)
             noise, relative = errors(problem, top, noise_of_mean(by_chain))
             moved = problem.in_standard_errors(top.x - in_x.x, in_x.covariance)
@@ -143,5 +149,7 @@ class CorrectedEP:
             is_suspect = not curvature.any() and self._is_material(in_x, stepped, noise)
             # An error that is nearly small enough was judged by another curvature.
             is_short = self.mc_tol < relative < 1.5 * self.mc_tol and moved > 0
+            # Where the draws ran out short of the tolerance, another anchor would too.
+            is_last |= is_spent and relative > 1.5 * self.mc_tol
             if is_last or (settled and not is_suspect and not is_short):
                 return MonteCarloMaximum(top, noise, relative, mixing, rounds, settled)

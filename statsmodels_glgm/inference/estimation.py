@@ -83,7 +83,7 @@ def _monte_carlo(
         x,
         top.covariance,
         top.determined,
-        anchor.runaway,
+        top.runaway & (box.lower < box.upper),
         converged and found.relative_error <= settings.mc_tol,
         found.rounds,
         gain,

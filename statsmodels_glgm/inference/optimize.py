@@ -32,6 +32,11 @@ class Box:
     def clip(self, x: FloatArray) -> FloatArray:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
+    def around(self, x: FloatArray, reach: float) -> Box:
+        """The part of it in which no log is farther than `reach` from that of `x`."""
+        limit = np.where(np.arange(len(x)) < self.n_coef, np.inf, reach)
+        return Box(self.clip(x - limit), self.clip(x + limit), self.n_coef)
+
     def holding(self, x: FloatArray, which: BoolArray) -> Box:
         return Box(
             np.where(which, x, self.lower), np.where(which, x, self.upper), self.n_coef
