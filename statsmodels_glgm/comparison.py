@@ -67,6 +67,12 @@ def _test(
     elif len(added) == 1:
         row["pvalue"] = nesting.boundary_pvalue(test)
         note = "one variance is on its boundary, so chi-squared is an equal mixture. "
+        if (
+            isinstance(small, LatentFit)
+            and small.problem.structure.field
+            and not bootstrap
+        ):
+            note += "Beside a field that is conservative; bootstrap=199 calibrates it. "
     elif added:
         note = "variances are on their boundary, so chi-squared is conservative. "
     if bootstrap:
