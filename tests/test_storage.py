@@ -202,6 +202,8 @@ def test_checks_are_saved_and_those_that_format_1_lacks_are_made():
 )
 def test_files_from_the_first_release_open(name):
     """They hold survey data, so they lie beside it."""
+    if name in ("extended", "glm") and sm.__version__.startswith("0.14"):
+        pytest.skip("these hold the objects of statsmodels 0.15")
     folder = data_path("liberia").parents[1] / "released" / "82c4ff5"
     expected = json.loads((folder / "answers.json").read_text())[name]
     results = sm.load(folder / f"{name}.pickle")
