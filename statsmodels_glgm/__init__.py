@@ -13,6 +13,7 @@ from .glm import GLM
 from .grids import make_grid
 from .model import GLGM
 from .results import GLGMResults
+from .sampling import sample_rasters
 from .simulation import simulate
 from .spatial_check import variogram
 from .storage.pickling import _restore  # noqa: F401  (saved files name it)
@@ -37,6 +38,7 @@ __all__ = [
     "extend",
     "glgm",
     "make_grid",
+    "sample_rasters",
     "simulate",
     "variogram",
 ]

@@ -110,7 +110,7 @@ def distinct_rows(table: NDArray) -> tuple[IntArray, IntArray]:
     """Return one position per distinct row, in sorted order, and each row's rank."""
     order = np.lexsort(table.T[::-1])
     ordered = table[order]
-    is_new = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)]
+    is_new = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)][: len(table)]
     rank = np.empty(len(table), dtype=np.intp)
     rank[order] = np.cumsum(is_new) - 1
     return order[is_new], rank

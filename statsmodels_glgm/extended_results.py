@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import copy
+from contextlib import suppress
 from functools import cached_property
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -13,39 +14,116 @@ from statsmodels.genmod import families
 from statsmodels.genmod import generalized_linear_model as glm
 from statsmodels.regression import linear_model as linear
 from statsmodels.regression import mixed_linear_model as mixed
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .arrays import IntArray
 from .fits.families import own_family
 from .fits.mixed import MixedFit
 from .fits.plain import PlainFit, binomial_constant
-from .inputs.labels import Labels
+from .inputs.columns import as_frame
+from .inputs.formula import Formula
+from .inputs.labels import Labels, response_name
+from .inputs.new_design import NewDesign
+from .inputs.offsets import NEUTRAL, warn_if_left_out
 from .inputs.stock import (
-    formula_spec,
+    dispersion_rule,
+    is_constrained,
+    refuse_regularized,
     stock_fit,
-    stock_labels,
     stock_observations,
 )
-from .mixins.base import FittedResults
+from .inputs.stock_labels import (
+    fitted_positions,
+    spec_attribute,
+    stock_formula,
+    stock_labels,
+)
+from .mixins.base import AnyFit, FittedResults
 from .mixins.inference import InferenceMixin
 from .mixins.plots import PlotsMixin
 from .mixins.r2 import R2Mixin
 from .mixins.resampling import ResamplingMixin
 from .mixins.variance import VarianceMixin
+from .notices import warn
 from .outputs.influence import GLGMInfluence
 from .report import stock as report
+from .report.brief import Brief
 from .report.markup import Summary
 from .storage import pickling
+from .storage.stock import pack_stock
 
 
-class _Extension(pickling.Saving, R2Mixin, VarianceMixin):
+class _Extension(Brief, pickling.Saving, R2Mixin, VarianceMixin):
     """What the results of every extended model share."""
 
     model: Any
-    _DERIVED = ("_fit", "_labels", "_influence")
+    params: Any
+    _DERIVED = ("_fit", "_labels", "_influence", "_new_design")
+
+    @cached_property
+    def _dispersion(self) -> float | str:
+        return dispersion_rule(self)
+
+    @cached_property
+    def _formula(self) -> Formula | None:
+        return stock_formula(self.model)
 
     @cached_property
     def _labels(self) -> Labels:  # type: ignore[override]
-        return stock_labels(self.model)
+        return stock_labels(self.model, self._formula)
+
+    def _announced(self, fit: AnyFit) -> AnyFit:
+        if not fit.converged:
+            warn(
+                "This fit did not converge, so R² measures, tests and diagnostics that rest "
+                "on it are doubtful. Fit again with another method, such as "
+                f"{'powell' if isinstance(fit, MixedFit) else 'bfgs'!r}, or a larger maxiter.",
+                ConvergenceWarning,
+            )
+        return fit
+
+    @cached_property
+    def _new_design(self) -> NewDesign | None:
+        """None where statsmodels' own reading of new rows is right, or beyond checking."""
+        if (
+            self._formula is None
+            or self.model.exog is None
+            or self._labels.frame is None
+        ):
+            return None
+        labels = self._labels
+        assert labels.formula
+        exog = pd.DataFrame(self.model.exog, labels.rows, labels.coefficients)
+        design = NewDesign(labels.formula, labels.frame, exog)
+        return None if design.is_the_engines_own else design
+
+    def _on_new_rows(self, method: Any, args: Any, kwargs: Any) -> Any:
+        """Call statsmodels' `method`, but not on a design that it would misread."""
+        call = signature(method).bind(*args, **kwargs)
+        given = call.arguments
+        if given.get("exog") is None:
+            return method(*args, **kwargs)
+        if given.get("transform", True) and self._formula:
+            self._formula.require_spec()
+            frame = None
+            with suppress(TypeError, ValueError):  # statsmodels takes more forms
+                frame = as_frame(given["exog"])
+            if frame is not None and self._new_design:
+                given.update(exog=self._new_design.at(frame), transform=False)
+        for name in NEUTRAL:
+            if not given.get("args") and {**given, **kwargs}.get(name) is None:
+                fitted = getattr(self.model, name, None)
+                if name == "exposure" and fitted is not None:
+                    fitted = np.exp(fitted)  # the model holds its log
+                warn_if_left_out(name, fitted)
+        return method(*call.args, **call.kwargs)
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Predict as statsmodels does, with terms such as ``x - x.mean()`` as fitted."""
+        return self._on_new_rows(super().predict, args, kwargs)  # type: ignore[misc]
+
+    def _brief(self) -> tuple[str, pd.DataFrame, list[str]]:
+        return report.brief(self, response_name(self.model.endog_names))
 
     def remove_data(self) -> None:
         """Remove the data, as in statsmodels; the added methods then refuse to run."""
@@ -55,13 +133,9 @@ class _Extension(pickling.Saving, R2Mixin, VarianceMixin):
 
     def _pickled(self, wrapped: bool) -> tuple[Any, ...]:
         """statsmodels' own state, in which no private class of this package is named."""
-        attributes = {k: v for k, v in vars(self).items() if k not in self._DERIVED}
-        attributes["model"] = copy.copy(self.model)
-        vars(attributes["model"]).pop("_estimate_x2_scale", None)
+        state = pack_stock(self, (*self._DERIVED, "_formula"))
         parent = type(self).__bases__[-1].__name__
-        return pickling.reduced(
-            "extended", parent=parent, attributes=attributes, wrapped=wrapped
-        )
+        return pickling.reduced("extended", parent=parent, wrapped=wrapped, **state)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._pickled(wrapped=False)
@@ -70,14 +144,17 @@ class _Extension(pickling.Saving, R2Mixin, VarianceMixin):
 class _Extended(_Extension, InferenceMixin, PlotsMixin, ResamplingMixin):
     """What the results of every extended model without random effects share."""
 
-    _dispersion: float | str
     cov_type: str
     cov_kwds: dict[str, Any]
     use_t: bool
 
     @cached_property
     def _fit(self) -> PlainFit:  # type: ignore[override]
-        return stock_fit(self, self._dispersion)
+        return self._announced(stock_fit(self, self._dispersion))
+
+    def get_prediction(self, *args: Any, **kwargs: Any) -> Any:
+        """Return statsmodels' prediction, with new rows read as in `predict`."""
+        return self._on_new_rows(super().get_prediction, args, kwargs)  # type: ignore[misc]
 
     def summary(
         self,
@@ -106,6 +183,7 @@ class _Extended(_Extension, InferenceMixin, PlotsMixin, ResamplingMixin):
         return report.extended_summary(self, stock, diagnostics)
 
     def _refit_rows(self, kept: IntArray) -> Any:
+        refuse_regularized(self)
         model, labels = self.model, self._labels
         arguments = {
             name: value[kept] if np.shape(value) == (len(labels.rows),) else value
@@ -118,8 +196,8 @@ class _Extended(_Extension, InferenceMixin, PlotsMixin, ResamplingMixin):
                 if not getattr(model, f"_has_{name}"):
                     del arguments[name]
         if labels.formula:
-            name = "model_spec" if hasattr(model.data, "model_spec") else "design_info"
-            arguments.update({"formula": model.formula, name: formula_spec(model)})
+            name = spec_attribute(model.data)
+            arguments.update({"formula": model.formula, name: labels.formula.spec})
         # Labels are kept even for arrays, so that rows can be dropped in turn.
         endog, exog = (
             pd.DataFrame(
@@ -133,11 +211,29 @@ class _Extended(_Extension, InferenceMixin, PlotsMixin, ResamplingMixin):
         smaller = type(model)(endog, exog, **arguments)
         if labels.formula:
             smaller.formula = model.formula
-        if labels.frame is not None:
-            smaller.data.frame = labels.frame.iloc[kept]
-        return FittedResults._extend(
-            smaller.fit(**self._fit_arguments(kept)), "results"
-        )
+        if hasattr(model.data, "frame"):
+            # The transforms were fitted to the whole table, and loading needs it for them.
+            positions, given = fitted_positions(model)
+            smaller.data.frame = model.data.frame
+            smaller.data.missing_row_idx = np.delete(
+                range(given), positions[kept]
+            ).tolist()
+        refit = FittedResults._extend(self._fit_again(smaller, kept), "results")
+        refit._results._formula = self._formula
+        return refit
+
+    def _fit_again(self, model: Any, kept: IntArray) -> Any:
+        if not is_constrained(self):
+            return model.fit(**self._fit_arguments(kept))
+        constraints = getattr(self, "constraints", None)
+        inner = getattr(self, "results_constrained", None)
+        if constraints is None or inner is None:
+            raise NotImplementedError(
+                "drop cannot repeat this fit's constraint. Fit the model again with subset=."
+            )
+        # The outer results are a shell: the options of the fit are on the inner ones.
+        arguments = FittedResults._extend(inner, "results")._fit_arguments(kept)
+        return model.fit_constrained(tuple(constraints), **arguments)
 
     def _fit_arguments(self, kept: IntArray) -> dict[str, Any]:
         arguments: dict[str, Any] = {"cov_type": self.cov_type, "use_t": self.use_t}
@@ -147,6 +243,8 @@ class _Extended(_Extension, InferenceMixin, PlotsMixin, ResamplingMixin):
                 "use_correction": self.cov_kwds.get("use_correction", True),
                 "df_correction": self.cov_kwds.get("adjust_df", True),
             }
+        elif self.cov_type in ("fixed scale", "fixed_scale"):
+            arguments["cov_kwds"] = {"scale": self.cov_kwds["scale"]}
         elif self.cov_type != "nonrobust" and not self.cov_type.upper().startswith(
             "HC"
         ):
@@ -167,10 +265,8 @@ class ExtendedGLMResults(_Extended, glm.GLMResults):
     def _missing_constant(self) -> float:
         """What statsmodels omits from the likelihood of a proportion with trials."""
         model = self.model
-        if (
-            not isinstance(self.family, families.Binomial)
-            or (model.n_trials != 1).any()
-        ):
+        is_binomial = isinstance(self.family, families.Binomial)
+        if not is_binomial or model.endog is None or (model.n_trials != 1).any():
             return 0.0
         return binomial_constant(stock_observations(model))
 
@@ -215,4 +311,7 @@ class ExtendedMixedLMResults(_Extension, mixed.MixedLMResults):
 
     @cached_property
     def _fit(self) -> MixedFit:  # type: ignore[override]
-        return MixedFit(stock_observations(self.model), self)
+        obs = stock_observations(self.model)
+        if self.cov_pen is not None or self.model.fe_pen is not None:
+            raise NotImplementedError("R² is not available for a penalised MixedLM.")
+        return self._announced(MixedFit.of(obs, self))

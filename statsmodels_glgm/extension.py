@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
+import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.discrete import discrete_model as discrete
 from statsmodels.genmod import families
@@ -16,7 +16,8 @@ from statsmodels.regression import linear_model as linear
 from statsmodels.regression import mixed_linear_model as mixed
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .arrays import FloatArray
+from . import snapshots
+from .corrections import correct, pearson_scale
 from .extended_results import (
     ExtendedGLMResults,
     ExtendedLogitResults,
@@ -26,25 +27,22 @@ from .extended_results import (
     ExtendedProbitResults,
     ExtendedWLSResults,
 )
-from .fits.families import own_family
-from .inputs.stock import (
-    dispersion_rule,
-)
+from .inputs.stock import rule_of_latest_fit, why_not_stock
 from .mixins.base import FittedResults
 from .notices import warn
+from .report.brief import BriefWrapper
 from .storage import pickling
-
-
-def pearson_scale(model: glm.GLM, mu: FloatArray) -> float:
-    """The Pearson dispersion, with the trials that statsmodels leaves out of it."""
-    squares = (model.endog - mu) ** 2 * model.iweights * model.n_trials
-    return float(np.sum(squares / model.family.variance(mu)) / model.df_resid)
+from .storage.stock import unpack_stock
 
 
 def _wrapper(results_class: type, parent: type) -> type:
     """A wrapper binds the methods of one results class, so each needs its own."""
     members = {"__reduce__": lambda self: self._results._pickled(wrapped=True)}
-    made = type(f"{results_class.__name__}Wrapper", (pickling.Saving, parent), members)
+    made = type(
+        f"{results_class.__name__}Wrapper",
+        (BriefWrapper, pickling.Saving, parent),
+        members,
+    )
     wrapper.populate_wrapper(made, results_class)
     return made
 
@@ -64,72 +62,75 @@ _KINDS = {
 }
 
 
+def _kind(results: Any, argument: str) -> tuple[type, type]:
+    model: Any = getattr(results, "model", None)
+    kinds = [_KINDS[parent] for parent in type(model).__mro__ if parent in _KINDS]
+    if not kinds or type(results) is not kinds[0][0]:
+        raise TypeError(
+            f"{argument} must be the results of .fit() on a GLM, OLS, WLS, Logit, Probit, "
+            f"Poisson or MixedLM; got {type(results).__name__}."
+        )
+    return kinds[0][1:]
+
+
+def _with_members_of(results: Any, extended: type) -> Any:
+    new: Any = object.__new__(extended)
+    # Without the data, what statsmodels has cached is all that there is.
+    stale = (
+        [] if results.model.endog is None else ["_cache", "_summary_statistics_cache"]
+    )
+    new._cache = {}
+    vars(new).update(
+        {
+            k: copy.copy(v)
+            for k, v in vars(results).items()
+            if k not in (*stale, "model")
+        }
+    )
+    return new
+
+
+def _keep_own_table(model: Any) -> None:
+    """statsmodels holds the user's own table, which they may go on to edit."""
+    if isinstance(getattr(model.data, "frame", None), pd.DataFrame):
+        model.data.frame = model.data.frame.copy()
+
+
 def _extended(results: Any, argument: str) -> tuple[Any, list[str]]:
     """Return the extended, wrapped results, and what was corrected."""
     inner = getattr(results, "_results", results)
     if isinstance(inner, FittedResults):
         return results, []
-    model: Any = getattr(inner, "model", None)
-    kinds = [_KINDS[parent] for parent in type(model).__mro__ if parent in _KINDS]
-    if not kinds or type(inner) is not kinds[0][0] or not _is_stock(model):
+    extended, wrap = _kind(inner, argument)
+    if reason := why_not_stock(inner.model):
         raise TypeError(
-            f"{argument} must be the results of .fit() on a GLM, OLS, WLS, Logit, Probit, "
-            f"Poisson or MixedLM; got {type(inner).__name__}."
+            f"{argument} must be the results of statsmodels' own model. {reason}"
         )
-    _, extended, wrap = kinds[0]
-    new: Any = object.__new__(extended)
-    stale = ("_cache", "_summary_statistics_cache")
-    vars(new).update(
-        {k: copy.copy(v) for k, v in vars(inner).items() if k not in stale}
-    )
-    new._cache = {}
-    new.model.data = _shallow(model.data)
-    corrections = []
+    new = _with_members_of(inner, extended)
+    model = new.model = snapshots.model_copy(inner.model)
+    _keep_own_table(model)
+    new.scale = inner.scale
+    # The model holds what its latest fit left, and a shared family the latest trials.
     if isinstance(model, glm.GLM):
-        # A family shared between models holds the trials of the latest one.
-        new.family = new.model.family = own_family(model.family)
+        new.family = model.family
         if isinstance(new.family, families.Binomial):
             new.family.n = model.n_trials
+        model.scaletype, model.scale = new._dispersion, new.scale
     if isinstance(model, mixed.MixedLM):
-        new.model.reml = new.reml  # the model holds the criterion of its latest fit
-    new._dispersion = dispersion_rule(new)
-    if isinstance(model, glm.GLM):
-        corrections = _correct(new)
-    return wrap(new), corrections
+        model.reml = new.reml
+    return wrap(new), correct(new)
 
 
-def _is_stock(model: Any) -> bool:
-    """Penalised and other derived models would be refitted as something they are not."""
-    return type(model) in _KINDS or type(model).__module__ == __package__
-
-
-def _shallow(instance: Any) -> Any:
-    """Copy without the pickling hooks, which would evaluate the formula again."""
-    twin = object.__new__(type(instance))
-    vars(twin).update(vars(instance))
-    return twin
-
-
-def _correct(results: ExtendedGLMResults) -> list[str]:
-    model, corrections = results.model, []
-    model.scaletype = results._dispersion
-    if results._dispersion == "x2" and (model.n_trials != 1).any():
-        model._estimate_x2_scale = partial(pearson_scale, model)
-        scale = pearson_scale(model, results.mu)
-        if not np.isclose(scale, results.scale, rtol=1e-9):
-            corrections.append(
-                f"statsmodels leaves the trials out of the Pearson dispersion of "
-                f"'successes + failures': scale is corrected from {results.scale:.4g} to "
-                f"{scale:.4g}, and bse and the tests with it."
-            )
-            results.scale = model.scale = scale
-    if abs(constant := results._missing_constant()) > 1e-9:
-        corrections.append(
-            "statsmodels leaves the binomial coefficients out of the likelihood of a "
-            f"proportion with var_weights: llf is corrected by {constant:.6g}, and aic "
-            "and bic with it."
-        )
-    return corrections
+def extend_own(results: Any) -> Any:
+    """For the fit that a `GLM` of this package has just made, which needs no correcting."""
+    inner = results._results
+    extended, wrap = _kind(inner, "results")
+    new = _with_members_of(inner, extended)
+    new.model = inner.model
+    _keep_own_table(new.model)
+    new._dispersion = rule_of_latest_fit(new)
+    snapshots.watch(new)
+    return wrap(new)
 
 
 def extend_quietly(results: Any, argument: str = "results") -> Any:
@@ -159,9 +160,9 @@ def extend(results: Any) -> Any:
     Warns
     -----
     ValueWarning
-        If it corrects one of two errors of statsmodels with grouped binomial data:
-        the Pearson dispersion of ``successes + failures``, and the likelihood of a
-        proportion with ``var_weights``.
+        If it corrects one of three errors of statsmodels: the Pearson dispersion of
+        ``successes + failures``, the likelihood of a proportion with ``var_weights``,
+        and degrees of freedom that count rows of zero weight.
     """
     extended, corrections = _extended(results, "results")
     for correction in corrections:
@@ -174,8 +175,10 @@ def _load(state: Mapping[str, Any]) -> Any:
     extended, wrap = by_parent[state["parent"]]
     results: Any = object.__new__(extended)
     vars(results).update(state["attributes"])
+    unpack_stock(results, state.get("formula"))
     if isinstance(results.model, glm.GLM):
         results.model._estimate_x2_scale = partial(pearson_scale, results.model)
+    snapshots.watch(results)
     return wrap(results) if state["wrapped"] else results
 
 

@@ -9,7 +9,9 @@ from typing import Any
 from statsmodels.genmod import families
 from statsmodels.genmod import generalized_linear_model as stock
 
-from .extension import extend_quietly, pearson_scale
+from . import snapshots
+from .corrections import pearson_scale, weightless_rows
+from .extension import extend_own
 from .fits.families import own_family
 from .fits.plain import is_quasi
 from .inputs.options import refuse_unknown
@@ -20,7 +22,11 @@ class GLM(stock.GLM):
 
     It takes the same arguments. The results are those of `extend`, with one more
     difference: Wald tests in quasi fits use Student's t unless ``use_t=False``.
+    It may be subclassed.
     """
+
+    wnobs: float
+    df_resid: float
 
     def __init__(
         self,
@@ -55,12 +61,27 @@ class GLM(stock.GLM):
 
     _estimate_x2_scale = pearson_scale
 
+    def initialize(self) -> None:
+        """Set the degrees of freedom, to which rows without weight add nothing."""
+        super().initialize()
+        if idle := weightless_rows(self):
+            self.wnobs -= idle
+            self.df_resid -= idle
+
     @functools.wraps(stock.GLM.fit)
     def fit(self, *args: Any, **kwargs: Any) -> Any:
         given = signature(stock.GLM.fit).bind(self, *args, **kwargs).arguments
-        results = extend_quietly(super().fit(*args, **kwargs))
+        snapshots.release(self)
+        results = super().fit(*args, **kwargs)
+        if type(results._results) is not stock.GLMResults:  # a subclass has its own
+            return results
+        results = extend_own(results)
         inner = results._results
-        inner.model = self
         if given.get("use_t") is None and is_quasi(self.family, inner._dispersion):
             inner.use_t = isinstance(inner._dispersion, str)
         return results
+
+    @functools.wraps(stock.GLM.fit_regularized)
+    def fit_regularized(self, *args: Any, **kwargs: Any) -> Any:
+        snapshots.release(self)
+        return super().fit_regularized(*args, **kwargs)

@@ -33,13 +33,21 @@ class Law:
         atom = np.where(value == 0, below, 0.0) * isinstance(law, _CompoundPoisson)
         return below - atom, atom, law.sf(value)
 
+    def above(self, y: FloatArray) -> FloatArray:
+        """The probability of more than `y`, which need not be a possible response."""
+        value = y * self.multiplier
+        # 0.29 times 100 falls just short of 29.
+        return self.distribution.sf(np.floor(value + 1e-9) if self.discrete else value)
+
     def log_density(self, y: FloatArray) -> FloatArray:
         if self.discrete:
             return self.distribution.logpmf(np.round(y * self.multiplier))
         return self.distribution.logpdf(y)
 
     def sample(self, rng: np.random.Generator) -> FloatArray:
-        return self.distribution.rvs(random_state=rng) / self.multiplier
+        # Left to itself, SciPy drops the axes of length one.
+        size = np.shape(self.distribution.support()[0])
+        return self.distribution.rvs(size=size, random_state=rng) / self.multiplier
 
 
 @dataclass(frozen=True)
@@ -72,10 +80,14 @@ class _CompoundPoisson:
         )
         return np.where(y == 0, -self.rate, np.log(density))
 
-    def rvs(self, random_state: np.random.Generator) -> FloatArray:
-        return random_state.gamma(
-            random_state.poisson(self.rate) * self.shape, self.scale
-        )
+    def support(self) -> tuple[FloatArray, float]:
+        return np.zeros_like(self.rate), np.inf
+
+    def rvs(
+        self, size: tuple[int, ...], random_state: np.random.Generator
+    ) -> FloatArray:
+        amounts = random_state.poisson(self.rate, size)
+        return random_state.gamma(amounts * self.shape, self.scale)
 
 
 def is_whole(values: FloatArray) -> bool:

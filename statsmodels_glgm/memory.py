@@ -2,34 +2,85 @@
 
 from __future__ import annotations
 
-import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
-# Where the system will not say.
-_ASSUMED = 16 * 2**30
+#: How many workers share this machine's memory, and whether they are threads.
+_WORKERS = ContextVar("workers", default=(1, False))
+_USABLE = 0.8
+
+
+def group_limit(root: Path = Path("/")) -> float:
+    """The tightest limit on this process's control groups, or on any above them."""
+    limits = [float("inf")]
+    mounts = {"": ("", "memory.max"), "memory": ("memory", "memory.limit_in_bytes")}
+    try:
+        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        memberships = []
+    for membership in memberships:
+        _, controllers, path = membership.split(":", 2)
+        for controller in mounts.keys() & controllers.split(","):
+            folder, name = mounts[controller]
+            group = PurePosixPath(path.lstrip("/"))
+            for each in (group, *group.parents):
+                with suppress(OSError, ValueError):  # absent, or "max"
+                    text = (root / "sys/fs/cgroup" / folder / each / name).read_text()
+                    limits.append(int(text))
+    return min(limits)
 
 
 @cache
-def total_memory() -> int:
-    """In bytes: that of the machine, or of the container if that is less."""
-    limits = []
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits, default=_ASSUMED)
+def total_memory() -> float:
+    """In bytes: that of the machine, or of the container or job if that is less."""
+    import psutil
+
+    return min(psutil.virtual_memory().total, group_limit())
+
+
+def process_room() -> float:
+    """What ``ulimit -v`` and ``ulimit -d`` leave to this process."""
+    try:
+        import resource
+    except ImportError:  # Windows has no such limits
+        return float("inf")
+    import psutil
+
+    rooms = [float("inf")]
+    for kind, used in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            rooms.append(
+                max(limit - getattr(psutil.Process().memory_info(), used, 0), 0)
+            )
+    return min(rooms)
+
+
+@contextmanager
+def shared_among(workers: int, are_threads: bool) -> Iterator[None]:
+    token = _WORKERS.set((workers, are_threads))
+    try:
+        yield
+    finally:
+        _WORKERS.reset(token)
 
 
 def require_memory(size: float, work: str, remedy: str) -> None:
     """Refuse, before anything is allocated, work that needs `size` bytes."""
-    if size > 0.8 * total_memory():
-        raise TooLargeError(
-            f"{work} needs about {size / 2**30:,.1f} GB of memory, and there are "
-            f"{total_memory() / 2**30:.1f} GB. {remedy}"
-        )
+    (workers, are_threads), total, room = _WORKERS.get(), total_memory(), process_room()
+    share = min(total / workers, room / (workers if are_threads else 1))
+    if size <= _USABLE * share:
+        return
+    limit = f"there are {total / 2**30:.1f} GB"
+    if room < total:
+        limit = f"ulimit leaves this process {room / 2**30:.1f} GB"
+    if size <= _USABLE * min(total, room):
+        limit, remedy = f"{limit} for {workers} workers", "Reduce n_jobs."
+    raise TooLargeError(
+        f"{work} needs about {size / 2**30:,.1f} GB of memory, and {limit}. {remedy}"
+    )
 
 
 class TooLargeError(ValueError, MemoryError):

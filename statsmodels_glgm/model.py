@@ -21,6 +21,7 @@ from statsmodels.tools.sm_exceptions import (
     PerfectSeparationError,
 )
 
+from . import snapshots
 from .arrays import FloatArray, IntArray
 from .covariance import Covariance
 from .errors import SeparationError
@@ -294,6 +295,14 @@ class GLGM(GLM, GenericLikelihoodModel):
     def __reduce__(self) -> tuple[Any, ...]:
         return pickling.reduced("GLGM", model=pack_model(self))
 
+    def __repr__(self) -> str:
+        formula = self._table.formula
+        what = repr(formula.text) if formula else self._labels.response
+        return (
+            f"<{type(self.family).__name__} GLGM of {what} for {len(self._table.index):,} "
+            f"rows, with {', '.join(self._problem.all_names)}; fit() estimates it>"
+        )
+
     def _forget_other_columns(self) -> None:
         table = self._table
         if table.formula and table.frame is not None:
@@ -402,6 +411,7 @@ class GLGM(GLM, GenericLikelihoodModel):
                 )
         except SeparationError as error:
             raise self._separation(error.direction) from None
+        snapshots.release(self)
         self._settings = settings
         fit = LatentFit(problem, settings, found, own_family(self.family))
         results = GLGMResults(self, fit)
@@ -417,11 +427,12 @@ class GLGM(GLM, GenericLikelihoodModel):
     def _separation(self, direction: FloatArray) -> _PerfectSeparation:
         sizes = np.abs(self._problem.spec.obs.exog * direction).max(axis=0)
         names = np.array(self._labels.coefficients)[sizes > 1e-3 * sizes.max()]
-        return _PerfectSeparation(
+        message = (
             f"Perfect separation: the coefficients of {preview(names)} have no finite "
             "estimate, as they predict some rows exactly (a category with no cases, "
             "say). Remove the term, or merge its categories."
         )
+        return _PerfectSeparation(self._table.with_likely_cause(message))
 
     def _evaluation(
         self, params: ArrayLike, scale: None, method: str | None
@@ -445,7 +456,8 @@ class GLGM(GLM, GenericLikelihoodModel):
         scale : None
             Unused: any dispersion is part of `params`.
         method : {"mcml", "ep", "laplace"}, optional
-            By default the method, seed and REML setting of the latest `fit`.
+            By default the method, seed and REML setting of the latest `fit`. For
+            ``results.model``, that is always the fit which gave those results.
 
         Returns
         -------
@@ -498,9 +510,9 @@ def _coefficient_names(table: Table) -> list[str]:
 
 
 def _load_model(state: Mapping[str, Any]) -> GLGM:
+    table, arguments, settings = unpack_model(state["model"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they were given when the model was made
-        table, arguments, settings = unpack_model(state["model"])
         model = GLGM(table.endog, table.exog, **arguments, _table=table)
     model._settings = settings
     return model

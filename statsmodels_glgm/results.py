@@ -12,6 +12,7 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
+from . import snapshots
 from .arrays import FloatArray, IntArray
 from .fits.families import own_family
 from .fits.latent import LatentFit
@@ -27,6 +28,7 @@ from .mixins.variance import VarianceMixin
 from .outputs.influence import GLGMInfluence
 from .refusals import refusing
 from .report import glgm as report
+from .report.brief import Brief, BriefWrapper
 from .report.layout import first_style, second_style
 from .report.markup import Summary, Summary2
 from .report.noted import with_notes
@@ -39,7 +41,7 @@ from .storage.state import pack_fit, unpack_fit
         "score_test": "Use wald_test, anova or smg.compare.",
         "llf_scaled": "Use llf, or model.loglike at other parameters.",
         "bootstrap": "Resampling rows would break their dependence. Use bootstrap_r2.",
-        "get_margeff get_nlfun": "Use exp_params, or the difference of two calls of predict.",
+        "get_nlfun": "Use exp_params or get_margeff.",
         "get_distribution": "Use get_prediction, or simulate.",
         "plot_added_variable plot_partial_residuals plot_ceres_residuals": "Use "
         "plot_residuals or plot_fit.",
@@ -51,6 +53,7 @@ from .storage.state import pack_fit, unpack_fit
     },
 )
 class GLGMResults(
+    Brief,
     pickling.Saving,
     EffectsMixin,
     VarianceMixin,
@@ -112,6 +115,7 @@ class GLGMResults(
             self.mc_error[:] = 0.0
         self.fit_history = {"iteration": fit.found.iterations}
         self._cache: dict[str, Any] = {}
+        snapshots.watch(self)
 
     def _pickled(self, wrapped: bool) -> tuple[Any, ...]:
         state = {"model": self.model, "fit": pack_fit(self._fit), "use_t": self.use_t}
@@ -159,6 +163,9 @@ class GLGMResults(
         return with_notes(
             table, [str(check) for check in self._checks if not check.passed]
         )
+
+    def _brief(self) -> tuple[str, pd.DataFrame, list[str]]:
+        return report.brief(self)
 
     def _by_coefficient(self, values: FloatArray) -> FloatArray | pd.Series:
         names = self._labels.coefficients
@@ -361,7 +368,7 @@ class GLGMResults(
         return second_style(self, content, alpha, float_format)
 
 
-class GLGMResultsWrapper(pickling.Saving, GLMResultsWrapper):
+class GLGMResultsWrapper(BriefWrapper, pickling.Saving, GLMResultsWrapper):
     """Attaches the data's labels to `GLGMResults`."""
 
     _wrap_attrs: ClassVar = {**GLMResultsWrapper._wrap_attrs, "mc_error": "columns"}

@@ -78,4 +78,4 @@ def variogram(
         host._generator(rng, Stream.RESIDUALS),
     )
     host._warn_of_missing(where.values, "coords")
-    return Variogram(found, fit, scale, " (km)" if where.metric == "lonlat" else "")
+    return Variogram(found, fit, scale, where.distance_unit)

@@ -18,7 +18,7 @@ DATA = survey("poisson").assign(time=lambda d: 1 + d.east, w=2.0, o=0.1)
 TESTED_ELSEWHERE = """
     fit from_formula score hessian anova bootstrap_r2 chain_diagnostics check compare_links
     cross_validate diagnostics drop exp_params get_hat_matrix_diag get_influence
-    get_prediction glgm_r2 gof_test grouped_residuals nakagawa_r2 partial_r2
+    get_margeff get_prediction glgm_r2 gof_test grouped_residuals nakagawa_r2 partial_r2
     partial_r2_table piepho_components piepho_r2 plot_binned_residuals plot_diagnostics
     plot_empirical_logits plot_fit plot_observed_map plot_residual_map plot_residuals
     plot_standard_errors profile r2_table random_effects sample_field simulate summary
@@ -174,7 +174,15 @@ def test_every_public_attribute_is_right_or_refuses():
 
 def test_the_public_names():
     kernels = {"Covariance", "Exponential", "Matern", "Spherical", "SquaredExponential"}
-    functions = {"compare", "extend", "glgm", "make_grid", "simulate", "variogram"}
+    functions = {
+        "compare",
+        "extend",
+        "glgm",
+        "make_grid",
+        "sample_rasters",
+        "simulate",
+        "variogram",
+    }
     assert set(smg.__all__) == {"GLGM", "GLGMResults", "GLM"} | kernels | functions
     assert all(getattr(smg, name).__doc__ for name in smg.__all__)
 

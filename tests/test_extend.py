@@ -10,7 +10,8 @@ from helpers import LINKS, F, survey
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.base._penalized import PenalizedMixin
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 import statsmodels_glgm as smg
 
@@ -294,3 +295,182 @@ def test_links_that_leave_the_domain():
     table = glm("y ~ x", survey("poisson"), F.Tweedie(var_power=1.5)).compare_links()
     assert table.converged["log"] and not table.converged["identity"]
     assert table.aic.notna().equals(table.converged)
+
+
+TREND = "x + E + N + I(E**2) + I(N**2) + E:N"
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_estimated_dispersion_is_known_as_such_in_any_units(seed):
+    data = survey(seed=seed).assign(E=lambda d: d.east, N=lambda d: d.north)
+    expected = glm(f"y + fail ~ {TREND}", data, F.Binomial(), scale="X2")
+    far = data.assign(E=400 + 100 * data.east, N=9000 + 100 * data.north)
+    model = smf.glm(f"y + fail ~ {TREND}", far, family=F.Binomial())
+    fits = [model.fit(scale=scale) for scale in ("X2", "dev", 2.0, None)]
+    with pytest.warns(ValueWarning, match="scale is corrected"):
+        assert smg.extend(fits[0]).bse["x"] == pytest.approx(
+            expected.bse["x"], rel=1e-4
+        )
+    smaller = [smg.extend(fit).drop([0]) for fit in fits[1:]]
+    by_deviance = smaller[0].deviance / smaller[0].df_resid
+    assert_allclose([fit.scale for fit in smaller], [by_deviance, 2, 1], rtol=1e-4)
+
+
+@pytest.mark.parametrize("build", [smg.GLM.from_formula, smf.glm])
+@pytest.mark.parametrize("options", [{}, {"scale": "X2"}, {"cov_type": "HC0"}])
+def test_drop_keeps_a_constraint(build, options):
+    def fit(build, data):
+        model = build("y ~ x + east", data, family=F.Poisson())
+        return model.fit_constrained("x = 2 * east", **options)
+
+    found, expected = smg.extend(fit(build, COUNTS)).drop([0]), fit(smf.glm, COUNTS[1:])
+    assert_allclose(
+        [found.params, found.bse], [expected.params, expected.bse], rtol=1e-6
+    )
+
+
+def test_a_constrained_quasi_binomial_fit_is_corrected():
+    model = smf.glm("y + fail ~ x + east", GROUPED, family=F.Binomial())
+    with pytest.warns(ValueWarning, match="scale is corrected"):
+        results = smg.extend(model.fit_constrained("east = 0", scale="X2"))
+    expected = glm("y + fail ~ x", GROUPED, F.Binomial(), scale="X2")
+    assert_allclose(results.bse[:2], expected.bse, rtol=1e-6)
+
+
+@pytest.mark.parametrize("term", ["bs(x, df=4)", "standardize(x)", "I(x - x.mean())"])
+def test_drop_then_save(term):
+    data = COUNTS.assign(y=COUNTS.y.mask(COUNTS.index == 3))
+    top, new = list(data.x.nlargest(6).index), {"x": [-1.0, 0.0, 1.0]}
+    results = glm(f"y ~ {term}", data, F.Poisson()).drop(top[:3]).drop(top[3:])
+    weights = 1.0 - data.index.isin(top)
+    expected = glm(f"y ~ {term}", data, F.Poisson(), freq_weights=weights).predict(new)
+    loaded = pickle.loads(pickle.dumps(results))
+    assert_allclose(
+        [results.predict(new), loaded.predict(new)], [expected] * 2, rtol=1e-6
+    )
+    assert_frame_equal(
+        loaded.grouped_residuals("kind"), results.grouped_residuals("kind")
+    )
+
+
+def test_a_regularized_refit_is_not_an_ordinary_fit():
+    linear = smf.ols("y ~ x + east + north", POSITIVE).fit_regularized(
+        alpha=0.3, refit=True
+    )
+    model = smg.GLM.from_formula("y ~ x + east + north", COUNTS, family=F.Poisson())
+    for results in (
+        smg.extend(linear),
+        model.fit_regularized(alpha=0.3, refit=True, cnvrg_tol=1e-3),
+    ):
+        assert "regularized fit" in " ".join(str(results.summary()).split())
+        for method, arguments in (("anova", ()), ("zhang_r2", ()), ("drop", (0,))):
+            with pytest.raises(NotImplementedError, match="regularized"):
+                getattr(results, method)(*arguments)
+
+
+def test_robust_errors_after_extending():
+    stock = smf.wls("y ~ x", POSITIVE, weights=POSITIVE.w).fit()
+    robust = smg.extend(stock).get_robustcov_results("HC3")
+    assert_allclose(robust.bse, stock.HC3_se)
+    assert "Zhang" in str(robust.summary()) and robust.zhang_r2() == pytest.approx(
+        stock.rsquared
+    )
+
+
+def test_subclasses():
+    class Mine(smg.GLM):
+        def fit(self, **options):
+            return super().fit(tol=1e-12, **options)
+
+    class Penalised(PenalizedMixin, smg.GLM):
+        pass
+
+    results = Mine.from_formula("y ~ x", COUNTS, family=F.Poisson()).fit()
+    assert_frame_equal(results.anova(), glm("y ~ x", COUNTS, F.Poisson()).anova())
+    assert type(results.drop([0]).model) is Mine
+    penalised = Penalised.from_formula(
+        "y ~ x", COUNTS, family=F.Poisson(), pen_weight=1
+    ).fit()
+    with pytest.raises(NotImplementedError, match=r"Penalised replaces GLM\.loglike"):
+        penalised.zhang_r2()
+
+
+@pytest.mark.parametrize("build", [smf.ols, smf.glm])
+def test_results_without_their_data(build):
+    stock = build("y ~ x", POSITIVE).fit()
+    table = str(stock.summary().tables[1])
+    stock.remove_data()
+    results = smg.extend(stock)
+    assert str(results.summary().tables[1]) == table
+    with pytest.raises(ValueError, match="data removed"):
+        results.zhang_r2()
+
+
+@pytest.mark.filterwarnings("ignore:divide by zero:RuntimeWarning")
+def test_rows_of_zero_weight_are_not_observations():
+    weights = POSITIVE.w * (POSITIVE.index >= 20)
+    expected = smf.wls("y ~ x", POSITIVE[20:], weights=weights[20:]).fit()
+    fits = [smg.GLM.from_formula("y ~ x", POSITIVE, var_weights=weights).fit()]
+    for model in (
+        smf.glm("y ~ x", POSITIVE, var_weights=weights),
+        smf.wls("y ~ x", POSITIVE, weights=weights),
+    ):
+        with pytest.warns(ValueWarning, match="df_resid is corrected from 118 to 98"):
+            fits.append(smg.extend(model.fit()))
+    for results in fits:
+        assert_allclose(results.bse, expected.bse)
+        assert results.anova().F["x"] == pytest.approx(expected.fvalue)
+    assert fits[-1].rsquared_adj == pytest.approx(expected.rsquared_adj)
+
+
+def test_a_stated_scale_is_known():
+    model = smf.wls("y ~ x", POSITIVE, weights=POSITIVE.w)
+    results = smg.extend(model.fit(cov_type="fixed scale", cov_kwds={"scale": 3.0}))
+    for each in (results, results.drop([0])):
+        assert each.anova().chi2["x"] == pytest.approx(each.tvalues["x"] ** 2)
+
+
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ x"])
+def test_sorting_the_table_in_place_never_moves_a_residual(formula):
+    data = POSITIVE.copy()
+    own, stock = glm(formula, data), smf.ols(formula, data).fit()
+    early, expected = (
+        smg.extend(stock),
+        glm(formula, POSITIVE).grouped_residuals("east"),
+    )
+    data.sort_values("east", inplace=True)
+    realigned = smg.extend(stock)
+    data.reset_index(drop=True, inplace=True)
+    for results in (own, early, realigned):
+        assert_frame_equal(results.grouped_residuals("east"), expected)
+    with pytest.raises(ValueError, match="sorted in place"):
+        smg.extend(stock).grouped_residuals("east")
+    assert smg.extend(stock).zhang_r2() == pytest.approx(stock.rsquared, abs=1e-9)
+
+
+def test_a_fit_that_did_not_converge_says_so():
+    model = smg.GLM.from_formula("y ~ x", COUNTS, family=F.Poisson())
+    with pytest.warns(ConvergenceWarning, match="This fit did not converge"):
+        model.fit(maxiter=1).partial_r2()
+
+
+def test_fitting_again_leaves_earlier_results_alone():
+    def report(results):
+        influence = results.get_influence().summary_frame().to_numpy().ravel()
+        return np.r_[influence, results.model.loglike(results.params), results.llnull]
+
+    model = smg.GLM.from_formula("y ~ x", COUNTS, family=F.Poisson())
+    first, expected = model.fit(), report(glm("y ~ x", COUNTS, F.Poisson()))
+    assert first.model is model
+    model.fit(scale="X2").remove_data()
+    assert_allclose(report(first), expected, rtol=1e-6)
+
+    model = smf.glgm(
+        "y ~ x", POSITIVE, coords=["east", "north"], fixed={"phi": 0.2, "sigma2": 1}
+    )
+    first = model.fit()
+    model.fit(reml=True).remove_data()
+    for results in (first, pickle.loads(pickle.dumps(first))):
+        assert results.model.loglike(results.params) == pytest.approx(results.llf)
+        assert len(results.grouped_residuals("kind")) == 3

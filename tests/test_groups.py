@@ -205,9 +205,6 @@ def test_diagnostics_and_validation_work_without_coordinates():
 
 
 def test_a_known_label_as_text_is_not_a_new_group():
-    with pytest.raises(
-        ValueError, match="'3' of 'herd' differ from fitted ones only in type"
-    ):
-        cbpp_model().fit(method="laplace").predict(
-            pd.DataFrame({"period": 1, "herd": ["3", "new"]})
-        )
+    results = cbpp_model().fit(method="laplace")
+    as_text = results.predict(pd.DataFrame({"period": 1, "herd": ["3", "new"]}))
+    assert as_text.equals(results.predict(pd.DataFrame({"period": 1, "herd": [3, 99]})))

@@ -8,7 +8,7 @@ from helpers import ROOT
 PACKAGE = ROOT / "statsmodels_glgm"
 # From the bottom up. Any other module is part of the statsmodels face, at the top.
 LAYERS = [
-    "arrays errors extras memory notices parallel refusals",
+    "arrays errors extras memory notices parallel refusals snapshots",
     "covariance design laws likelihoods",
     "latent",
     "inference",

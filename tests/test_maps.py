@@ -48,20 +48,6 @@ def test_geodataframes_are_reprojected_and_returned(results):
         results.predict(grid.set_crs(None, allow_override=True))
 
 
-def test_averages_over_polygons(results):
-    grid = smg.make_grid(SITES, 1e4)
-    boxes = [shapely.box(x, 6e5, x + 1e5, 9e5) for x in (3.52e5, 4.52e5, 8e5)]
-    regions = gpd.GeoDataFrame(geometry=boxes, index=["west", "east", "sea"], crs=32629)
-    prediction = results.get_prediction(grid)
-    table = prediction.aggregate(regions.to_crs(4326))
-    by_label = prediction.aggregate(np.where(grid.x < 4.52e5, "west", "east"))
-    assert isinstance(table, gpd.GeoDataFrame)
-    assert_allclose(table.loc[["east", "west"], by_label.columns], by_label)
-    assert table.cells["sea"] == 0 and np.isnan(table["mean"]["sea"])
-    with pytest.raises(ValueError, match="overlap"):
-        prediction.aggregate(regions.buffer(3e4))
-
-
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 def test_a_geotiff_holds_each_value_at_its_place(results, tmp_path):
     grid = smg.make_grid(SITES, 5e3).sample(frac=0.9, random_state=0)

@@ -120,7 +120,7 @@ def test_a_skewed_posterior_against_quadrature():
     density /= density.sum()
     for east, kept in ((0.0, 1.0), (0.2, np.exp(-0.2)), (50.0, 0.0)):
         noise = max(2 * np.sqrt(1 - kept**2), 1e-3)
-        prediction = fit.get_prediction({"east": [east], "north": [0.0]})
+        prediction = fit.get_prediction({"east": [east], "north": [0.0]}, offset=0)
         for q in (0.025, 0.3, 0.975):
             level = np.log(prediction.quantile(q).item())
             assert density @ special.ndtr(

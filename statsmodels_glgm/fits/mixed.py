@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -17,14 +18,38 @@ from ..inference.marginals import Marginals
 from .base import Component, Fit, Likelihood, Loss
 from .plain import PlainFit
 
+_ESTIMATES = [
+    "fe_params",
+    "cov_re",
+    "vcomp",
+    "scale",
+    "params",
+    "params_object",
+    "freepat",
+    "llf",
+    "reml",
+    "converged",
+]
+
+
+def _model_for(obs: Observations, like: MixedLM) -> MixedLM:
+    components = like.exog_vc if like.k_vc else None
+    return MixedLM(obs.y, obs.exog, like.groups, like.exog_re, components)
+
 
 class MixedFit(Fit):
+    """`results` are those of a model of arrays, which a worker can be sent."""
+
     def __init__(self, obs: Observations, results: Any) -> None:
-        if results.cov_pen is not None or results.model.fe_pen is not None:
-            raise NotImplementedError("R² is not available for a penalised MixedLM.")
         self.obs, self.family, self._results = obs, families.Gaussian(), results
         self.coef, self.scale = np.asarray(results.fe_params), float(results.scale)
         self.converged, self.reml = bool(results.converged), bool(results.reml)
+
+    @classmethod
+    def of(cls, obs: Observations, results: Any) -> Self:
+        """From the user's results, without their formula and its functions."""
+        kept = {name: getattr(results, name) for name in _ESTIMATES}
+        return cls(obs, SimpleNamespace(model=_model_for(obs, results.model), **kept))
 
     def _groups(self) -> Iterator[tuple[IntArray, list[tuple[FloatArray, FloatArray]]]]:
         """Each group's rows, with the design and the covariance of each component."""
@@ -108,10 +133,7 @@ class MixedFit(Fit):
         return self._fit_to(self.obs, not self.reml)
 
     def _fit_to(self, obs: Observations, reml: bool) -> Self:
-        results, old = self._results, self._results.model
-        model = MixedLM(
-            obs.y, obs.exog, old.groups, old.exog_re, old.exog_vc if old.k_vc else None
-        )
+        results, model = self._results, _model_for(obs, self._results.model)
         free = start = None
         if (pattern := results.freepat) is not None:
             if not np.all(pattern.fe_params):

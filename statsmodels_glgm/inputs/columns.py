@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..arrays import BoolArray, FloatArray
+from ..arrays import BoolArray, FloatArray, IntArray
 
 _BYTE_ORDER_MARK = re.compile('^(\ufeff|ï»¿)"?|"$')
-_NUMBER_LIKE = re.compile(r"[-+\u2212(]?[$€£]?\s?\d[\d\s.,']*(?:[eE][-+]?\d+)?\s?[%)]?")
+_NUMBER_LIKE = re.compile(r"[-+(<>]?[$€£]?\s?\d[\d\s.,']*(?:[eE][-+]?\d+)?\s?[%)-]?")
+#: The typographic minus sign, and the dashes that stand in for it.
+MINUS_SIGNS = "\u2212\u2010\u2011\u2012\u2013\uff0d"
+_PLAIN_MINUS = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-"))
 
 
 def to_pandas(values: Any) -> Any:
@@ -120,9 +123,13 @@ def is_text(values: pd.Series) -> bool:
     return types.is_object_dtype(dtype) or types.is_string_dtype(dtype)
 
 
+def _plain_text(entry: Any) -> str:
+    return str(entry).strip().translate(_PLAIN_MINUS)
+
+
 def looks_numeric(values: pd.Series) -> bool:
     """Whether most of the entries of a text column were meant as numbers."""
-    entries = [str(value).strip() for value in values.dropna().iloc[:2000]]
+    entries = [_plain_text(value) for value in values.dropna().iloc[:2000]]
     matches = sum(bool(_NUMBER_LIKE.fullmatch(entry)) for entry in entries)
     return matches > 0 and 2 * matches >= len(entries)
 
@@ -136,7 +143,8 @@ def parse_numbers(values: pd.Series) -> tuple[FloatArray, str | None]:
     for position in np.flatnonzero(~pd.isna(entries)):
         entry = entries[position]
         try:
-            numbers[position] = float(entry)
+            is_written = isinstance(entry, str)
+            numbers[position] = float(_plain_text(entry) if is_written else entry)
         except (TypeError, ValueError):
             if str(entry).strip() and unreadable is None:
                 row = preview(values.index[[position]])
@@ -145,7 +153,7 @@ def parse_numbers(values: pd.Series) -> tuple[FloatArray, str | None]:
 
 
 def _reading_hint(entry: Any) -> str:
-    text = str(entry).strip()
+    text = _plain_text(entry)
     if not isinstance(entry, str):
         return "Convert the column to numbers."
     if _NUMBER_LIKE.fullmatch(text) and "," in text:
@@ -154,8 +162,14 @@ def _reading_hint(entry: Any) -> str:
             "thousands=',' if it groups digits."
         )
     if _NUMBER_LIKE.fullmatch(text):
-        return "Remove the units, signs or separators from the numbers."
-    return f"If it marks a missing value, read the file with na_values=[{text!r}]."
+        if text[0] == "(" or text[-1] == "-":
+            return "If that is a negative number, write it with a minus in front."
+        if text[0] in "<>":
+            return (
+                "A censored value cannot be fitted: give it a number, or drop the row."
+            )
+        return "Remove the units and the marks between thousands from the numbers."
+    return f"If it marks a missing value, read the file with na_values=[{entry!r}]."
 
 
 def as_numbers(table: pd.DataFrame, what: str) -> pd.DataFrame:
@@ -213,3 +227,25 @@ def as_vector(values: Any, index: pd.Index, argument: str) -> FloatArray:
     if table.shape[1] != 1:
         raise ValueError(f"{argument} must be one column, not {table.shape[1]}.")
     return table.to_numpy()[:, 0]
+
+
+def same_rows(
+    new: pd.DataFrame, fitted: pd.DataFrame, names: list[str]
+) -> IntArray | None:
+    """The positions of rows that have fitted rows' labels, and their values of `names`."""
+    if new.index.equals(fitted.index):
+        rows = np.arange(len(new))
+    elif fitted.index.is_unique and new.index.nlevels == fitted.index.nlevels:
+        rows = fitted.index.get_indexer(new.index)
+    else:
+        return None
+    if (rows < 0).any() or not names or not set(names) <= set(new.columns):
+        return None
+    for name in names:
+        ours, theirs = (
+            values.astype(object).where(values.notna(), None).tolist()
+            for values in (column(new, name, "The model"), fitted[name].iloc[rows])
+        )
+        if ours != theirs:
+            return None
+    return rows

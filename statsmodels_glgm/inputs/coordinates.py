@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..arrays import FloatArray, Rows
 from ..extras import optional
+from ..notices import warn
 from .columns import aligned, as_numbers, column, require, to_pandas
 
 EARTH_RADIUS_KM = 6371.0088
@@ -26,7 +29,9 @@ class Coordinates:
     geometry
         The name of the geometry column they came from instead.
     crs
-        That column's reference system, as well-known text.
+        Their reference system, as well-known text.
+    degrees
+        In one unit of longitude and latitude: 0.9 for a system in grads.
     """
 
     values: FloatArray
@@ -34,6 +39,7 @@ class Coordinates:
     names: tuple[Any, ...] | None = None
     geometry: str | None = None
     crs: str | None = None
+    degrees: float = 1.0
 
     def take(self, rows: Rows) -> Coordinates:
         return replace(self, values=self.values[rows])
@@ -48,6 +54,21 @@ class Coordinates:
         """The reference system; bare degrees are taken to be WGS 84."""
         return self.crs or ("EPSG:4326" if self.metric == "lonlat" else None)
 
+    @property
+    def turn(self) -> float | None:
+        """The longitudes in a full circle; None unless the values are angles."""
+        if self.metric == "lonlat":
+            return 360 / self.degrees
+        return None if self.crs is None else turn_of(read_crs(self.crs))
+
+    @property
+    def distance_unit(self) -> str:
+        """Empty where it is not known."""
+        if self.metric == "lonlat":
+            return "km"
+        unit = read_crs(self.crs).axis_info[0].unit_name if self.crs else ""
+        return "m" if unit == "metre" else unit
+
     def in_system(self, crs: str | None) -> FloatArray:
         """The values in another reference system, if both are known."""
         own = self.system
@@ -60,13 +81,57 @@ class Coordinates:
         """Points between which straight lines measure distance: km on the sphere."""
         if self.metric == "euclidean":
             return self.values
-        latitude = self.values[:, 1]
+        longitude, latitude = self.values.T * self.degrees
         # One place must give one point: wrap longitudes, and ignore them at a pole.
-        longitude = np.where(np.abs(latitude) == 90, 0.0, self.values[:, 0] % 360)
+        longitude = np.where(np.abs(latitude) == 90, 0.0, longitude % 360)
         lon, lat = np.radians(longitude.round(11)), np.radians(latitude)
         return EARTH_RADIUS_KM * np.column_stack(
             [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
         )
+
+
+def read_crs(crs: Any) -> Any:
+    pyproj = optional("pyproj", "geo")
+    try:
+        return pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError:
+        raise ValueError(
+            f"crs must name a reference system, such as 'EPSG:32736', not {crs!r}."
+        ) from None
+
+
+def turn_of(crs: Any) -> float | None:
+    """A full circle in the unit of a geographic system; None for any other."""
+    if crs is None or not crs.is_geographic:
+        return None
+    return round(2 * np.pi / crs.axis_info[0].unit_conversion_factor, 6)
+
+
+def are_degrees(names: Any) -> bool:
+    """Whether two columns are named as a longitude and a latitude."""
+    both = " ".join(map(str, names or ())).lower()
+    return bool(re.fullmatch(r"\S*(?<![a-z])(lon|lng)\S* \S*(?<![a-z])lat\S*", both))
+
+
+def points_of(frame: pd.DataFrame | None) -> Coordinates | None:
+    """The geometry of a GeoDataFrame of points that has a reference system."""
+    if frame is None or not getattr(frame, "active_geometry_name", None):
+        return None
+    if frame.crs is None or set(frame.geom_type.dropna()) - {"Point"}:
+        return None
+    return _from_geometry(frame.geometry, frame.index, None)
+
+
+def with_crs_of(frame: pd.DataFrame | None, columns: Coordinates) -> Coordinates:
+    """Columns that repeat a GeoDataFrame's points are in its reference system."""
+    points = None if columns.geometry else points_of(frame)
+    if points is None or points.values.shape != columns.values.shape:
+        return columns
+    known = np.isfinite(columns.values + points.values).all(axis=1)
+    ours, theirs = columns.values[known], points.values[known]
+    if not known.any() or not np.allclose(ours, theirs, rtol=1e-7, atol=0):
+        return columns
+    return replace(columns, crs=points.crs, degrees=points.degrees)
 
 
 def is_geometry(values: Any) -> bool:
@@ -114,6 +179,7 @@ def _from_geometry(points: Any, index: pd.Index, metric: str | None) -> Coordina
         metric or "euclidean",
         geometry=str(points.name or "geometry"),
         crs=None if crs is None else crs.to_wkt(),
+        degrees=360 / (turn_of(crs) or 360),
     )
 
 
@@ -134,8 +200,10 @@ def _from_table(coords: Any, index: pd.Index, metric: str | None) -> Coordinates
     )
 
 
-def read_coordinates(coords: Any, index: pd.Index, metric: str | None) -> Coordinates:
-    """Read coordinates, with NaN where they are missing."""
+def read_coordinates(
+    coords: Any, index: pd.Index, metric: str | None, like: Coordinates | None = None
+) -> Coordinates:
+    """Read coordinates, with NaN where missing. Bare numbers are in the system of `like`."""
     if metric not in (None, "euclidean", "lonlat"):
         raise ValueError(f"metric must be 'euclidean' or 'lonlat', not {metric!r}.")
     coords = to_pandas(coords)
@@ -143,6 +211,8 @@ def read_coordinates(coords: Any, index: pd.Index, metric: str | None) -> Coordi
         coords = coords.geometry
     reader = _from_geometry if is_geometry(coords) else _from_table
     coordinates = reader(coords, index, metric)
+    if like and not coordinates.geometry:
+        coordinates = replace(coordinates, crs=like.crs, degrees=like.degrees)
     if coordinates.metric == "lonlat":
         _check_degrees(coordinates, index)
     return coordinates
@@ -156,10 +226,41 @@ def _check_degrees(coordinates: Coordinates, index: pd.Index) -> None:
     if coordinates.values.shape[1] != 2:
         raise ValueError(f"coords has {coordinates.values.shape[1]} columns. {remedy}")
     first, second = coordinates.axis_names
-    longitude, latitude = np.abs(coordinates.values.T)
+    longitude, latitude = np.abs(coordinates.values.T) * coordinates.degrees
     require(~(latitude > 90), index, f"The latitude ({second}) is outside ±90", remedy)
     require(
         ~(longitude > 360), index, f"The longitude ({first}) is outside ±360", remedy
     )
     if first.lower().startswith("lat") and second.lower().startswith(("lon", "lng")):
         raise ValueError(f"coords has {first!r} before {second!r}. {remedy}")
+
+
+def check_within(system: Any, xy: FloatArray) -> None:
+    """A system that the user names must be one that these numbers could be in."""
+    (west, south), (east, north) = np.nanmin(xy, axis=0), np.nanmax(xy, axis=0)
+    found = (
+        f"x runs from {west:.6g} to {east:.6g}, and y from {south:.6g} to {north:.6g}"
+    )
+    if turn := turn_of(system):
+        if max(-west, east) > turn or max(-south, north) > turn / 4:
+            raise ValueError(
+                f"crs names {system.name!r}, which is in degrees, but {found}. Name the "
+                "system that the coordinates are in."
+            )
+        return
+    area = system.area_of_use
+    if area is None:
+        return
+    move = optional("pyproj", "geo").Transformer.from_crs(system, 4326, always_xy=True)
+    with np.errstate(invalid="ignore"):
+        lon, lat = move.transform(*xy[:: max(1, len(xy) // 1000)].T)
+        # Countries stretch one zone over their borders, so a degree's grace is given.
+        width = (area.east - area.west) % 360 or 360
+        inside = (lon - area.west + 1) % 360 <= width + 2
+    if not (inside & (lat >= area.south - 1) & (lat <= area.north + 1)).any():
+        warn(
+            f"No location is in the area that {system.name!r} is meant for: {found}. "
+            f"Check crs, and that the coordinates are in its unit, the "
+            f"{system.axis_info[0].unit_name}.",
+            ValueWarning,
+        )

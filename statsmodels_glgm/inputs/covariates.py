@@ -11,9 +11,10 @@ from pandas.api import types
 
 from ..arrays import FloatArray
 from .columns import aligned, column, parse_numbers, unknown_column
-from .coordinates import Coordinates, coordinate_columns, read_coordinates
-from .formula import categorical_factors, names_in
+from .coordinates import Coordinates, coordinate_columns, read_coordinates, with_crs_of
+from .formula import categorical_factors
 from .labels import Labels
+from .new_design import NewDesign
 
 
 @dataclass(frozen=True)
@@ -45,15 +46,13 @@ def find_covariate(against: Any, labels: Labels, exog: FloatArray) -> Covariate:
         return Covariate.of(
             values, values.name if isinstance(values.name, str) else "covariate"
         )
-    frame = (
-        pd.DataFrame(columns=labels.coefficients)
-        if labels.frame is None
-        else labels.frame
-    )
-    if labels.frame is not None and against in frame.columns:
-        return Covariate.of(column(frame, against, "against"), against)
+    if labels.frame is not None and against in labels.frame.columns:
+        return Covariate.of(column(labels.frame, against, "against"), against)
     if against in labels.coefficients:
         return Covariate(against, exog[:, labels.coefficients.index(against)])
+    frame = labels.table()
+    if frame is None:
+        frame = pd.DataFrame(columns=labels.coefficients)
     raise unknown_column(against, frame, "against")
 
 
@@ -65,16 +64,19 @@ def find_coordinates(coords: Any, metric: str | None, labels: Labels) -> Coordin
                 "coords=['x', 'y']."
             )
         return labels.coordinates
-    if labels.frame is not None:
-        coords = coordinate_columns(coords, labels.frame)
-    return read_coordinates(coords, labels.rows, metric)
+    names_columns = isinstance(coords, str) or (
+        isinstance(coords, list | tuple) and all(isinstance(c, str) for c in coords)
+    )
+    if names_columns and (frame := labels.table()) is not None:
+        coords = coordinate_columns(coords, frame)
+    return with_crs_of(labels.frame, read_coordinates(coords, labels.rows, metric))
 
 
 def varying_design(
     term: str, labels: Labels, exog: FloatArray
 ) -> tuple[Covariate, FloatArray, FloatArray]:
     """Return a covariate, a grid over it, and the design there with the rest typical."""
-    formula, frame = labels.formula, labels.frame
+    formula, frame = labels.formula, labels.table()
     if formula is None or frame is None:
         position = labels.columns_of(term)[0]
         grid = np.linspace(exog[:, position].min(), exog[:, position].max(), 200)
@@ -83,16 +85,15 @@ def varying_design(
         return Covariate(term, exog[:, position]), grid, design
 
     variables = formula.columns(frame, "right")
-    named = (
-        [term] if term in variables else [n for n in names_in(term) if n in variables]
-    )
+    named = [n for n in formula.variables(term) if n in variables]
+    named = [term] if term in variables else named
     if len(named) != 1:
         raise ValueError(
             f"term must name one variable of the formula, not {term!r}. The variables "
             f"are {variables}."
         )
     in_factors = {
-        n for code in categorical_factors(formula.spec) for n in names_in(code)
+        n for code in categorical_factors(formula.spec) for n in formula.variables(code)
     }
     covariate = Covariate.of(frame[named[0]], named[0], named[0] in in_factors)
     if covariate.categories is None:
@@ -107,4 +108,5 @@ def varying_design(
         is_number = Covariate.of(values, name, name in in_factors).categories is None
         typical[name] = values.median() if is_number else values.mode().iloc[0]
     table = pd.DataFrame({**typical, named[0]: covariate.categories or grid})
-    return covariate, grid, formula.design(table)[labels.coefficients].to_numpy()
+    fitted = pd.DataFrame(exog, frame.index, labels.coefficients)
+    return covariate, grid, NewDesign(formula, frame, fitted).at(table).to_numpy()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from types import FrameType
 from typing import Any
@@ -18,11 +18,14 @@ from pandas.api import types
 
 from ..arrays import IntArray, Rows
 from .columns import column, is_text, preview, unknown_column
+from .spelling import as_fitted
 
 _QUOTED = re.compile(r"""Q\(\s*(?:"([^"]*)"|'([^']*)')\s*\)|`([^`]*)`""")
+_QUOTED_BY_VARIABLE = re.compile(r"Q\(\s*(\w+)\s*\)")
 _STRING = re.compile(r"""("[^"]*"|'[^']*'|`[^`]*`)""")
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _DOTTED_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+")
+_POLYNOMIAL = "Write a polynomial as x + I(x**2); it needs no centring."
 _R_SPELLINGS = {
     r"(?<![\w.])offset\s*\(": "Write the offset as an argument, offset='column', or "
     "exposure='column' in place of offset(log(column)).",
@@ -32,13 +35,34 @@ _R_SPELLINGS = {
     "place of (1 | g).",
     r"(?<![\w.])I\([^()]*\^": "Write a power as I(x**2); in Python, ^ is not a power.",
     r"(?<![\w.])(as\.)?factor\s*\(": "Write a factor as C(x) in place of factor(x).",
+    r"(?<![\w.])(np|numpy)\.poly\(": _POLYNOMIAL,
 }
+#: For functions that R has, and that the formula's engine turns out to lack.
+_R_FUNCTIONS = {
+    "poly": _POLYNOMIAL,
+    "ns": "Write a natural spline as cr(x, df=4, constraints='center').",
+    "s": "Write a spline as cr(x, df=4, constraints='center').",
+    "cut": "Write pd.cut(x, [0, 10, 20]), with the edges written out.",
+    "ifelse": "Write np.where(condition, a, b).",
+    "relevel": "Write C(x, Treatment('the reference level')).",
+    "pmin": "Write np.minimum.",
+    "pmax": "Write np.maximum.",
+}
+_SUMMARIES = ("mean", "median", "quantile")
 
 
 def names_in(text: str) -> list[str]:
     """Every name that the text of a formula might look up."""
     quoted = ["".join(groups) for groups in _QUOTED.findall(text)]
     return list(dict.fromkeys(quoted + _NAME.findall(_STRING.sub("", text))))
+
+
+def bare_column(code: str) -> str | None:
+    """The column that a factor such as ``x``, ``Q("x y")`` or ``C(x, Sum)`` takes whole."""
+    coded = re.fullmatch(r"C\((\w+|Q\([^()]*\)|`[^`]*`)(,.*)?\)", code)
+    inner = coded.group(1) if coded else code
+    is_name = inner.isidentifier() or _QUOTED.fullmatch(inner)
+    return names_in(inner)[0] if is_name else None
 
 
 def caller_namespace(eval_env: Any, caller: FrameType) -> Mapping[str, Any]:
@@ -72,6 +96,8 @@ class Formula:
     #: For a loaded formula that has no spec: its terms, and why it was not rebuilt.
     terms: dict[str, IntArray] | None = None
     failure: str | None = None
+    #: The rows that it was evaluated on, where they were more than the fitted ones.
+    source: pd.DataFrame | None = None
 
     @classmethod
     def parse(cls, text: Any, frame: pd.DataFrame, scope: Mapping[str, Any]) -> Formula:
@@ -92,10 +118,20 @@ class Formula:
         used = [n for n in names_in(text) if n in scope and n not in frame.columns]
         return cls(text, engine, {name: scope[name] for name in used})
 
+    @property
+    def right(self) -> str:
+        return self.text.partition("~")[2]
+
+    def variables(self, code: str) -> list[str]:
+        """`names_in`, with the columns that ``Q(variable)`` stands for."""
+        held = map(self.namespace.get, _QUOTED_BY_VARIABLE.findall(code))
+        names = names_in(code) + [name for name in held if isinstance(name, str)]
+        return list(dict.fromkeys(names))
+
     def columns(self, frame: pd.DataFrame, side: str = "both") -> list[str]:
         left, _, right = self.text.partition("~")
         text = {"left": left, "right": right, "both": self.text}[side]
-        return [name for name in names_in(text) if name in frame.columns]
+        return [name for name in self.variables(text) if name in frame.columns]
 
     def written_terms(self) -> list[str]:
         try:
@@ -119,7 +155,7 @@ class Formula:
 
     def evaluate(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
         """Return the response, the design and its spec; incomplete rows are NaN."""
-        data = self._plain_table(frame, "both")
+        data = self.plain_table(frame, "both")
         namespace = {
             name: value.reset_index(drop=True)
             if isinstance(value, pd.Series | pd.DataFrame) and len(value) == len(frame)
@@ -138,15 +174,58 @@ class Formula:
             right = right.drop(columns=list(self.dropped), errors="ignore")
         return _on_index(left, frame.index), _on_index(right, frame.index), spec
 
-    def design(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The design of new rows, through the fitted transforms."""
+    def right_spec(self, data: Any) -> Any:
+        """Evaluate the right side alone, on data as it is."""
+        try:
+            with np.errstate(all="ignore"):
+                if self.engine == "patsy":
+                    scope = patsy.EvalEnvironment([dict(self.namespace)])
+                    return patsy.dmatrix(self.right, data, scope).design_info
+                return _formulaic(f"1 ~ {self.right}", data, self.namespace)[
+                    1
+                ].model_spec
+        except Exception as error:
+            raise self._explain(error, pd.DataFrame(columns=list(data))) from error
+
+    def rewritten(self, rewrite: Callable[[str], str]) -> str:
+        """The right side, term by term, with the code of each factor rewritten."""
+
+        def written(factor: Any) -> str:
+            if self.engine == "patsy":
+                return rewrite(factor.code)
+            kind = factor.eval_method.value
+            if kind == "python":
+                return f"{{{rewrite(factor.expr)}}}"
+            return f"`{factor.expr}`" if kind == "lookup" else factor.expr
+
+        terms = [
+            ":".join(map(written, term.factors)) or "1" for term in self.spec.terms
+        ]
+        return " + ".join(["0", *terms])
+
+    def giving(self, names: list[str]) -> Formula:
+        """With only the terms that these design columns belong to."""
+        every = list(self.spec.column_names)
+        terms = [
+            term
+            for term, part in self.spec.term_slices.items()
+            if set(every[part]) & set(names)
+        ]
+        is_all = len(terms) == len(self.spec.terms)
+        return self if is_all else replace(self, spec=self.spec.subset(terms))
+
+    def require_spec(self) -> None:
         if self.failure:
             raise ValueError(
                 f"The formula of these saved results could not be rebuilt. {self.failure} "
                 "Define what it uses and load them again, or pass a design matrix with "
                 "transform=False."
             )
-        data = self._plain_table(frame, "right")
+
+    def design(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """What the engine makes of new rows. `NewDesign` knows when that is right."""
+        self.require_spec()
+        data = self.plain_table(frame, "right")
         self._check_categories(data)
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.filterwarnings("error", message=".*categories outside.*")
@@ -165,22 +244,22 @@ class Formula:
     def _check_categories(self, data: pd.DataFrame) -> None:
         """Refuse unseen labels by name; let pandas' own category order go."""
         for code, levels in categorical_factors(self.spec).items():
-            plain = re.fullmatch(r"C\((\w+|Q\([^()]*\))(,.*)?\)", code)
-            inner = plain.group(1) if plain else code
-            is_name = inner.isidentifier() or _QUOTED.fullmatch(inner)
-            for name in set(names_in(inner)[:1] if is_name else []) & set(data.columns):
-                values = data[name].astype(object)
-                unseen = [v for v in values.dropna().unique() if v not in levels]
-                if unseen:
-                    raise ValueError(
-                        f"Column {name!r} of the new data holds {preview(unseen)}, not "
-                        f"seen in the fit, whose categories are {preview(levels, 12)}. "
-                        "Recode or remove those rows."
-                    )
-                if isinstance(data[name].dtype, pd.CategoricalDtype):
-                    data[name] = pd.Categorical(values, categories=list(levels))
+            name = code if code in data.columns else bare_column(code)
+            if name not in data.columns:
+                continue
+            is_categorical = isinstance(data[name].dtype, pd.CategoricalDtype)
+            data[name] = as_fitted(data[name], levels, name)
+            values = data[name].astype(object)
+            if unseen := [v for v in values.dropna().unique() if v not in levels]:
+                raise ValueError(
+                    f"Column {name!r} of the new data holds {preview(unseen)}, not "
+                    f"seen in the fit, whose categories are {preview(levels, 12)}. "
+                    "Recode or remove those rows."
+                )
+            if is_categorical:
+                data[name] = pd.Categorical(values, categories=list(levels))
 
-    def _plain_table(self, frame: pd.DataFrame, side: str) -> pd.DataFrame:
+    def plain_table(self, frame: pd.DataFrame, side: str) -> pd.DataFrame:
         """The formula's columns, in the NumPy types that both engines read alike."""
         plain = {}
         for name in self.columns(frame, side):
@@ -197,9 +276,12 @@ class Formula:
         if unknown:
             name = next(filter(None, unknown.groups()))
             if re.search(rf"(?<![\w.]){re.escape(name)}\s*[(.]", self.text):
-                hint = f" or write np.{name}" if hasattr(np, name) else ""
+                hint = "Import it."
+                if isinstance(getattr(np, name, None), np.ufunc) or name in _SUMMARIES:
+                    hint = f"Import it or write np.{name}."
                 return ValueError(
-                    f"The formula uses {name!r}, which is not defined. Import it{hint}."
+                    f"The formula uses {name!r}, which is not defined. "
+                    + _R_FUNCTIONS.get(name, hint)
                 )
             return unknown_column(name, frame, "The formula")
         reason = str(error).splitlines()[0] if str(error) else repr(error)
@@ -278,15 +360,19 @@ def _patsy_matrices(
     return response, action.table(right), right.design_info
 
 
-def _formulaic_matrices(
-    text: str, data: pd.DataFrame, namespace: Mapping[str, Any]
-) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
+def _formulaic(text: str, data: pd.DataFrame, namespace: Mapping[str, Any]) -> Any:
     # statsmodels' own manager orders the terms as its other models do.
     from statsmodels.formula._manager import FormulaManager
 
-    left, right = FormulaManager("formulaic").get_matrices(
+    return FormulaManager("formulaic").get_matrices(
         text, data, eval_env=dict(namespace), na_action="drop"
     )
+
+
+def _formulaic_matrices(
+    text: str, data: pd.DataFrame, namespace: Mapping[str, Any]
+) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
+    left, right = _formulaic(text, data, namespace)
     response = _response(pd.DataFrame(left), left.model_spec)
     return response, pd.DataFrame(right), right.model_spec
 
@@ -305,6 +391,12 @@ def _response(matrix: pd.DataFrame, spec: Any) -> pd.DataFrame:
     codes = matrix.to_numpy().argmax(axis=1) if matrix.size else []
     labels = pd.Categorical.from_codes(codes, list(levels))
     return pd.DataFrame({name: labels}, index=matrix.index)
+
+
+def factor_codes(spec: Any) -> list[str]:
+    factors = (factor for term in spec.terms for factor in term.factors)
+    codes = (getattr(factor, "code", None) or factor.expr for factor in factors)
+    return [code for code in dict.fromkeys(codes) if code != "1"]
 
 
 def categorical_factors(spec: Any) -> dict[str, tuple[Any, ...]]:

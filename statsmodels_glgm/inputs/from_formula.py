@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,6 +15,7 @@ from ..arrays import IntArray
 from ..memory import require_memory
 from ..notices import warn
 from .columns import (
+    MINUS_SIGNS,
     aligned,
     as_frame,
     as_numbers,
@@ -24,10 +26,16 @@ from .columns import (
     parse_numbers,
     preview,
 )
-from .coordinates import coordinate_columns
-from .formula import Formula
+from .coordinates import coordinate_columns, with_crs_of
+from .formula import Formula, categorical_factors
 from .groups import group_columns
+from .offsets import find_sources
+from .spelling import warn_of_twins
 from .table import VECTORS, Table, read_response, read_table, usable_rows
+
+# Numbers with no more values than this may be meant as labels.
+_MOST_LABELS = 10
+_SHEET_ERROR = re.compile(r"\s*#[A-ZÀ-Ý¡¿][^\s]*[!?]\s*")
 
 
 def table_from_formula(
@@ -55,19 +63,28 @@ def table_from_formula(
         arguments["coords"] = coordinate_columns(arguments["coords"], frame)
     if "groups" in arguments:
         arguments["groups"] = group_columns(arguments["groups"], frame)
-    _read_text_columns(formula, frame)
+    misread = _read_text_columns(formula, frame)
 
     endog, exog, spec = _evaluate_with_gaps(formula, frame)
+    table = read_table(endog, exog, arguments, is_binomial)
     table = replace(
-        read_table(endog, exog, arguments, is_binomial),
+        table,
+        coordinates=table.coordinates and with_crs_of(frame, table.coordinates),
         vector_columns=named,
         formula=replace(formula, spec=spec),
         frame=frame.copy(),  # later edits of the user's table must not reach the model
+        misread=" ".join(misread.values()),
     )
     table = usable_rows(table, arguments.get("missing", "drop"))
     if len(table.index) < len(frame):
         table = reevaluated(table, is_binomial)
-    return table
+    assert table.frame is not None
+    for code in categorical_factors(spec):
+        for name in formula.variables(code):
+            if name in frame.columns and name not in misread:
+                warn_of_twins(table.frame[name], name, "categories")
+    unnamed = {k: v for k, v in table.vectors.items() if k not in named}
+    return replace(table, sources=find_sources(unnamed, table.frame, arguments))
 
 
 def reevaluated(table: Table, is_binomial: bool) -> Table:
@@ -108,8 +125,9 @@ def _take(value: Any, rows: IntArray, index: pd.Index, argument: str) -> Any:
     return np.asarray(value)[rows]
 
 
-def _read_text_columns(formula: Formula, frame: pd.DataFrame) -> None:
-    """Convert a response that was read as text, and warn of such covariates."""
+def _read_text_columns(formula: Formula, frame: pd.DataFrame) -> dict[str, str]:
+    """Convert a response that was read as text; warn of such covariates, and list them."""
+    misread = {}
     for name in formula.columns(frame):
         values = column(frame, name, "The formula")
         if (
@@ -128,23 +146,21 @@ def _read_text_columns(formula: Formula, frame: pd.DataFrame) -> None:
             continue
         if formula.treats_as_labels(name):
             continue
-        has_text = any(isinstance(value, str) for value in values)
-        _, unreadable = parse_numbers(values)
-        if has_text and (unreadable or values.nunique() > 10):
-            warn(
+        texts = [value for value in values.unique() if isinstance(value, str)]
+        numbers, unreadable = parse_numbers(values)
+        if not unreadable and set(MINUS_SIGNS) & set("".join(texts)):
+            frame[name] = numbers  # only its minus sign kept it from being read so
+        elif texts and (unreadable or values.nunique() > _MOST_LABELS):
+            misread[name] = (
                 f"The covariate {name!r} looks numeric but was read as text, so the "
                 f"formula makes {values.nunique()} categories of it. It holds "
                 + (unreadable or f"{preview(values.iloc[:1])}; use pd.to_numeric.")
-                + f" Write C({name}) if categories are meant.",
-                ValueWarning,
             )
-
-
-def read_numeric_text(frame: pd.DataFrame, name: str, fitted: pd.Series) -> None:
-    """Convert, in place, a column of new data that was numeric in the fit."""
-    values = column(frame, name, "The formula")
-    if is_text(values) and fitted.dtype.kind in "iuf":
-        frame[name] = as_numbers(values.to_frame(), "A covariate").to_numpy()[:, 0]
+            message = f"{misread[name]} Write C({name}) if categories are meant."
+            if len(texts) > _MOST_LABELS and any(map(_SHEET_ERROR.fullmatch, texts)):
+                raise ValueError(message)
+            warn(message, ValueWarning)
+    return misread
 
 
 def _evaluate_with_gaps(

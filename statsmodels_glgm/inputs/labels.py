@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -26,6 +27,20 @@ class Labels:
     formula: Formula | None = None
     frame: pd.DataFrame | None = None
     coordinates: Coordinates | None = None
+    #: Why a fit that had a table can no longer read its columns.
+    stale: str = ""
+
+    def table(self) -> pd.DataFrame | None:
+        """`frame`, for those who are about to read a column by name."""
+        if self.stale:
+            raise ValueError(self.stale)
+        return self.frame
+
+    def quantity(self, is_binomial: bool) -> str:
+        """What a mean of the response is a mean of."""
+        name = self.response.partition(" + ")[0] if is_binomial else self.response
+        name = re.sub(r"""Q\((["'])(.*?)\1\)""", r"\2", name)
+        return f"proportion {name}" if is_binomial else name
 
     def find(self, name: str) -> IntArray:
         """The design columns of a term or a coefficient; none if it is neither."""

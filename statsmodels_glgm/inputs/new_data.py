@@ -21,12 +21,20 @@ from .columns import (
     as_vector,
     column,
     preview,
+    same_rows,
     to_pandas,
 )
-from .coordinates import Coordinates, coordinate_columns, is_geometry, read_coordinates
-from .from_formula import read_numeric_text
+from .coordinates import (
+    Coordinates,
+    coordinate_columns,
+    is_geometry,
+    read_coordinates,
+    with_crs_of,
+)
 from .groups import group_columns, level_codes, levels_of, read_groups
 from .observations import log_exposure
+from .offsets import advice_to_neutralise, warn_if_left_out
+from .spelling import as_fitted
 from .table import Table
 
 
@@ -36,8 +44,8 @@ class NewData:
 
     Attributes
     ----------
-    coordinates
-        As given, before any change of reference system.
+    coordinates, moved
+        As given, and in the fit's reference system.
     """
 
     index: pd.Index
@@ -46,6 +54,7 @@ class NewData:
     labelled: bool
     frame: pd.DataFrame | None
     coordinates: Coordinates | None
+    moved: Coordinates | None
 
     def vector(self, values: Any, argument: str) -> FloatArray:
         """A number for each row, from a column name, an array or one number."""
@@ -71,10 +80,7 @@ def _design(
         exog = exog.to_frame().T.infer_objects() if is_row else exog.to_frame()
     if table.formula and transform:
         frame = as_frame(exog, "exog")
-        assert table.frame is not None
-        for name in table.formula.columns(table.frame, "right"):
-            read_numeric_text(frame, name, table.frame[name])
-        return as_numbers(table.formula.design(frame)[names], "A covariate"), frame
+        return table.new_design.at(frame), frame
     if isinstance(exog, pd.DataFrame):
         if set(names) <= set(exog.columns):
             return as_numbers(pd.DataFrame(exog[names]), "A covariate"), exog
@@ -98,11 +104,7 @@ def _coordinates(
     if coords is None and frame is not None:
         active = getattr(frame, "active_geometry_name", None)
         has_columns = fitted.names and set(fitted.names) <= set(frame.columns)
-        if (
-            active
-            and not has_columns
-            and (fitted.geometry or fitted.metric == "lonlat")
-        ):
+        if active and not has_columns and (fitted.geometry or fitted.system):
             coords = active
         else:
             coords = fitted.names
@@ -117,16 +119,22 @@ def _coordinates(
             coords = coords.geometry
         elif fitted.names and set(fitted.names) == set(coords.columns):
             coords = coords[list(fitted.names)]
-    if not is_geometry(coords):
-        given = replace(read_coordinates(coords, index, fitted.metric), crs=fitted.crs)
-        return given, given
-    system = fitted.system
-    if coords.crs is None and fitted.crs:
-        raise ValueError("The new points have no CRS, but the fit has. Use set_crs.")
-    moved = coords.to_crs(system) if system and coords.crs else coords
-    return read_coordinates(coords, index, None), read_coordinates(
-        moved, index, fitted.metric
-    )
+    is_points = is_geometry(coords)
+    metric = None if is_points and fitted.system else fitted.metric
+    given = read_coordinates(coords, index, metric, like=fitted)
+    if is_points and given.crs is None:
+        if fitted.crs:
+            raise ValueError(
+                "The new points have no CRS, but the fit has. Use set_crs."
+            )
+        given = read_coordinates(coords, index, fitted.metric)
+    given = with_crs_of(frame, given)
+    if given.values.shape[1] != fitted.values.shape[1]:
+        raise ValueError(
+            f"coords has {given.values.shape[1]} columns, but the fit had "
+            f"{fitted.values.shape[1]}."
+        )
+    return given, replace(fitted, values=given.in_system(fitted.system))
 
 
 def _group_labels(
@@ -155,40 +163,45 @@ def _group_labels(
 
 
 def _codes(name: str, labels: pd.DataFrame, fitted: pd.DataFrame) -> IntArray:
-    """Code new labels, making sure that "7" is not taken for a new group beside 7."""
     if labels.shape[1] != fitted.shape[1]:
         raise ValueError(
             f"groups must give {fitted.shape[1]} columns of labels for {name!r}."
         )
-    levels = levels_of(fitted)
-    codes = level_codes(labels, levels)
-    unseen = labels[codes >= len(levels)].drop_duplicates()
-    if len(unseen):
-        as_text = levels_of(fitted.drop_duplicates().map(lambda v: str(v).strip()))
-        twins = level_codes(unseen.map(lambda v: str(v).strip()), as_text) < len(
-            as_text
-        )
-        if twins.any():
-            raise ValueError(
-                f"The labels {preview(levels_of(unseen[twins]))} of {name!r} differ from "
-                "fitted ones only in type or spacing. Convert them to match the fit's."
-            )
-    return codes
+    respelled = [
+        as_fitted(labels.iloc[:, j], fitted.iloc[:, j], name)
+        for j in range(fitted.shape[1])
+    ]
+    columns = [values.reset_index(drop=True) for values in respelled]
+    return level_codes(pd.concat(columns, axis=1), levels_of(fitted))
 
 
 def _offset_part(
     name: str, given: Any, frame: pd.DataFrame | None, index: pd.Index, table: Table
 ) -> FloatArray | None:
-    source = table.vector_columns.get(name) if given is None else given
-    if isinstance(source, str) and (frame is not None or given is None):
-        if given is None and (frame is None or source not in frame.columns):
-            neutral = "exposure=1 for a rate" if name == "exposure" else "offset=0"
+    """The offset or the exposure: as given, or else from where the model took it."""
+    if given is not None:
+        is_column = isinstance(given, str) and frame is not None
+        return as_vector(
+            column(frame, given, name) if is_column else given, index, name
+        )
+    columns = () if frame is None else frame.columns
+    if named := table.vector_columns.get(name):
+        if named not in columns:
             raise ValueError(
-                f"The model takes its {name} from the column {source!r}, which the new "
-                f"data lacks. Add it, or pass {neutral}."
+                f"The model takes its {name} from the column {named!r}, which the new "
+                f"data lacks. Add it, or pass {advice_to_neutralise(name)}."
             )
-        source = column(frame, source, name)
-    return None if source is None else as_vector(source, index, name)
+        return as_vector(column(frame, named, name), index, name)
+    source, fitted = table.sources.get(name), table.vectors.get(name)
+    if source and source.column in columns:
+        return source.at(frame, name)
+    if fitted is not None and frame is not None and table.formula:
+        assert table.frame is not None
+        rows = same_rows(frame, table.frame, table.formula.columns(table.frame))
+        if rows is not None:
+            return fitted[rows]
+    warn_if_left_out(name, fitted, source)
+    return None
 
 
 def read_new_data(
@@ -220,17 +233,12 @@ def read_new_data(
     shift = log_exposure(exposure, index, family) + (0.0 if offset is None else offset)
     complete = np.isfinite(shift) & design.notna().all(axis=1).to_numpy()
 
-    given = table.coordinates if own_rows else None
+    given = moved = table.coordinates if own_rows else None
     positions, labels = None, table.groups if own_rows and groups is None else {}
     if table.coordinates and arguments["field"]:
         moved = table.coordinates
         if not own_rows:
             given, moved = _coordinates(coords, frame, index, table.coordinates)
-        if moved.values.shape[1] != table.coordinates.values.shape[1]:
-            raise ValueError(
-                f"coords has {moved.values.shape[1]} columns, but the fit had "
-                f"{table.coordinates.values.shape[1]}."
-            )
         positions = moved.cartesian()
         complete &= np.isfinite(positions).all(axis=1)
     if groups is False or not arguments["field"]:
@@ -246,7 +254,7 @@ def read_new_data(
     )
     targets = Targets(design.to_numpy(dtype=float)[complete], shift[complete], points)
     labelled = table.labelled if own_rows else frame is not None
-    return NewData(index, complete, targets, labelled, frame, given)
+    return NewData(index, complete, targets, labelled, frame, given, moved)
 
 
 def warn_if_far(field: Field, coords: FloatArray, metric: str) -> None:

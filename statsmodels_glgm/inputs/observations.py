@@ -38,7 +38,8 @@ def read_observations(
             "variation to model. Check the column and any subset."
         )
     exog = np.ascontiguousarray(table.exog.to_numpy(dtype=float))
-    _check_design(exog, coefficient_names)
+    if fault := _fault_of_design(exog, coefficient_names):
+        raise ValueError(table.with_likely_cause(fault))
     return Observations(
         y, exog, offset, weights, table.vector("freq_weights", 1), trials
     )
@@ -131,19 +132,20 @@ def _single_column(endog: pd.DataFrame, family: families.Family) -> FloatArray:
     return y
 
 
-def _check_design(exog: FloatArray, names: list[str]) -> None:
+def _fault_of_design(exog: FloatArray, names: list[str]) -> str | None:
     n, p = exog.shape
     if n <= p:
-        raise ValueError(
+        return (
             f"The model has {p} coefficients but only {n} usable rows. Use fewer "
             "terms; a numeric column read as text makes one for each value."
         )
-    if found := first_dependent_column(exog):
-        position, sources = found
-        cause = "zero in every row"
-        if len(sources):
-            cause = f"collinear with {preview([names[j] for j in sources])}"
-        raise ValueError(
-            f"The design column {names[position]!r} is {cause}, so its coefficient "
-            "cannot be estimated. Remove it from the model."
-        )
+    if not (found := first_dependent_column(exog)):
+        return None
+    position, sources = found
+    cause = "zero in every row"
+    if len(sources):
+        cause = f"collinear with {preview([names[j] for j in sources])}"
+    return (
+        f"The design column {names[position]!r} is {cause}, so its coefficient "
+        "cannot be estimated. Remove it from the model."
+    )

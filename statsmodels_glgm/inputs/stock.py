@@ -5,20 +5,38 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from statsmodels.discrete import discrete_model
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
-from statsmodels.regression.linear_model import WLS
+from statsmodels.regression.linear_model import OLS, WLS
+from statsmodels.regression.mixed_linear_model import MixedLM
 
 from ..arrays import FloatArray, Observations
 from ..fits.families import own_family
 from ..fits.plain import PlainFit
 from ..fits.scoring import in_domain
 from ..laws import is_discrete
-from .columns import as_frame
-from .formula import Formula
-from .labels import Labels, find_terms, response_name
+
+_MODELS = (
+    GLM,
+    OLS,
+    WLS,
+    MixedLM,
+    discrete_model.Logit,
+    discrete_model.Probit,
+    discrete_model.Poisson,
+)
+_LIKELIHOOD = [
+    "loglike",
+    "loglikeobs",
+    "score",
+    "score_obs",
+    "score_factor",
+    "hessian",
+    "hessian_factor",
+    "whiten",
+    "cdf",
+]
 
 
 def _family(model: Any) -> families.Family:
@@ -57,32 +75,75 @@ def stock_observations(model: Any) -> Observations:
     )
 
 
+def _stated_scale(results: Any) -> float | None:
+    """That of ``cov_type="fixed scale"``."""
+    is_fixed = getattr(results, "cov_type", "") in ("fixed scale", "fixed_scale")
+    return float(results.cov_kwds["scale"]) if is_fixed else None
+
+
+def rule_of_latest_fit(results: Any) -> float | str:
+    """How a GLM found its scale, from the argument that the model still holds."""
+    rule = _stated_scale(results) or results.model.scaletype
+    if not rule:
+        return 1.0 if is_discrete(results.model.family) else "x2"
+    return rule.lower() if isinstance(rule, str) else float(rule)
+
+
 def dispersion_rule(results: Any) -> float | str:
-    """How the scale was found. The model remembers only its latest fit's rule."""
-    model, scale = results.model, float(results.scale)
+    """A known scale, or how it was estimated: "x2" or "dev"."""
+    model, scale = results.model, results.scale
+    if stated := _stated_scale(results):
+        return stated
     if not isinstance(model, GLM):
         return 1.0 if isinstance(model, discrete_model.DiscreteModel) else "x2"
-    if is_discrete(model.family) and scale == 1:
-        return 1.0
+    # The model may have been fitted again since. But statsmodels keeps a scale that it
+    # was given as a float or an array, and one that it computed as a NumPy scalar.
+    if not isinstance(scale, np.floating):
+        return float(scale)
+    latest = model.scaletype
+    if isinstance(latest, str) and scale == getattr(model, "scale", None):
+        return latest.lower()
+    if model.endog is None:
+        return "x2"
     mu = model.predict(results.params)
-    squares = model.iweights * (model.endog - mu) ** 2 / model.family.variance(mu)
     with np.errstate(all="ignore"):
+        squares = model.iweights * (model.endog - mu) ** 2 / model.family.variance(mu)
         deviance = model.family.deviance(model.endog, mu, model.iweights)
-    candidates = [
-        ("x2", squares.sum()),
-        ("x2", squares @ model.n_trials),
-        ("dev", deviance),
-    ]
-    for rule, total in candidates:
-        if np.isclose(
-            total, scale * model.df_resid, rtol=1e-9, atol=0
-        ) or not np.isfinite(scale):
-            return rule
-    return scale
+    total = scale * results.df_resid
+    is_deviance = abs(deviance - total) + 1e-9 * total < abs(squares.sum() - total)
+    return "dev" if is_deviance else "x2"
+
+
+def why_not_stock(model: Any) -> str | None:
+    """A subclass with a likelihood of its own would be refitted as what it is not."""
+    kinds = (kind for kind in type(model).__mro__ if kind in _MODELS)
+    parent = next(kinds)
+    for name in _LIKELIHOOD:
+        if getattr(type(model), name, None) is not getattr(parent, name, None):
+            return (
+                f"{type(model).__name__} replaces {parent.__name__}.{name}, so R² measures "
+                "and diagnostics that assume the usual likelihood do not apply."
+            )
+    return None
+
+
+def is_constrained(results: Any) -> bool:
+    return hasattr(results, "constraints") or hasattr(results, "results_constrained")
+
+
+def refuse_regularized(results: Any) -> None:
+    if getattr(results, "regularized", False):
+        raise NotImplementedError(
+            "R² measures, diagnostics and refits are not available for a regularized fit. "
+            "Fit the selected terms with fit(); its tests will ignore the selection."
+        )
 
 
 def stock_fit(results: Any, dispersion: float | str) -> PlainFit:
-    if hasattr(results, "constraints") or hasattr(results, "results_constrained"):
+    refuse_regularized(results)
+    if reason := why_not_stock(results.model):
+        raise NotImplementedError(reason)
+    if is_constrained(results):
         raise NotImplementedError(
             "R² measures and diagnostics are not available for a constrained fit. "
             "State the constraint through the design or an offset instead."
@@ -99,32 +160,3 @@ def stock_fit(results: Any, dispersion: float | str) -> PlainFit:
             "undefined. Use a link that keeps them in range, such as log or logit."
         )
     return fit
-
-
-def formula_spec(model: Any) -> Any:
-    return getattr(model.data, "model_spec", None) or getattr(
-        model.data, "design_info", None
-    )
-
-
-def stock_labels(model: Any) -> Labels:
-    data, n = model.data, len(model.endog)
-    dropped = list(getattr(data, "missing_row_idx", None) or [])
-    kept = np.delete(np.arange(n + len(dropped)), dropped)
-    rows = pd.Index(kept) if data.row_labels is None else data.row_labels
-    formula = frame = None
-    if (spec := formula_spec(model)) is not None:
-        engine = "patsy" if hasattr(spec, "describe") else "formulaic"
-        text = getattr(model, "formula", None)
-        if not isinstance(text, str):
-            text = f"y ~ {spec.describe() if engine == 'patsy' else spec.formula}"
-        formula = Formula(text, engine, {"np": np}, spec)
-    if getattr(data, "frame", None) is not None:
-        frame = as_frame(data.frame)
-        if len(frame) == n + len(dropped):
-            frame = frame.iloc[kept]
-        elif len(frame) != n:
-            frame = frame.loc[rows] if frame.index.is_unique else None
-    names = [str(name) for name in data.xnames[: model.exog.shape[1]]]
-    terms = find_terms(formula, names, model.exog)
-    return Labels(rows, response_name(model.endog_names), names, terms, formula, frame)

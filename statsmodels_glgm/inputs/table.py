@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,9 @@ from .columns import (
 from .coordinates import Coordinates, read_coordinates
 from .formula import Formula
 from .groups import Groups, read_groups
+from .new_design import NewDesign
+from .offsets import Source
+from .spelling import warn_of_twins
 
 #: The arguments that hold one number per row.
 VECTORS = ("offset", "exposure", "freq_weights", "var_weights")
@@ -40,10 +44,14 @@ class Table:
         Whether the user gave pandas objects, and so gets them back.
     vectors, vector_columns
         Those of `VECTORS` that were given, and the columns that were named for them.
+    sources
+        The columns that an offset or exposure was made from, if it came as values.
     frame
         The same rows of the formula's data, with all of its columns.
     left_out
         How many rows were dropped, by reason.
+    misread
+        What was said of numbers that became categories, which later errors repeat.
     """
 
     endog: pd.DataFrame
@@ -56,6 +64,16 @@ class Table:
     formula: Formula | None = None
     frame: pd.DataFrame | None = None
     left_out: Mapping[str, int] = field(default_factory=dict)
+    sources: Mapping[str, Source] = field(default_factory=dict)
+    misread: str = ""
+
+    @cached_property
+    def new_design(self) -> NewDesign:
+        assert self.formula
+        return NewDesign(self.formula, self.frame, self.exog)
+
+    def with_likely_cause(self, message: str) -> str:
+        return f"{self.misread} Hence: {message}" if self.misread else message
 
     @property
     def index(self) -> pd.Index:
@@ -152,11 +170,20 @@ def usable_rows(table: Table, missing: str) -> Table:
         raise ValueError(f"missing must be 'none', 'drop' or 'raise', not {missing!r}.")
     parts = {"The response": table.endog, "A covariate": table.exog, **table.vectors}
     if table.coordinates:
-        parts["coords"] = table.coordinates.values
+        where = table.coordinates
+        parts["coords"] = pd.DataFrame(where.values, columns=where.names)
     parts.update({f"groups ({name})": labels for name, labels in table.groups.items()})
     incomplete = np.zeros(len(table.index), dtype=bool)
     for name, part in parts.items():
         absent = pd.isna(np.asarray(part)).reshape(len(incomplete), -1).any(axis=1)
+        if absent.all():
+            blank = (k for k, v in pd.DataFrame(part).items() if v.isna().all())
+            label = table.vector_columns.get(name, next(blank, None))
+            culprit = f": column {label!r} is empty" if isinstance(label, str) else ""
+            raise MissingValueError(
+                f"{name} is missing in every row{culprit}. Check how the file was read, "
+                "and any subset or merge."
+            )
         if absent.any() and missing != "drop":
             if table.formula and name in ("The response", "A covariate"):
                 name = "A variable of the formula"
@@ -166,6 +193,13 @@ def usable_rows(table: Table, missing: str) -> Table:
             )
         incomplete |= absent
     table = table.without(incomplete, "with missing values")
+    columns = {
+        label if isinstance(label, str) else name: values
+        for name, labels in table.groups.items()
+        for label, values in labels.items()
+    }
+    for label, values in columns.items():
+        warn_of_twins(values, label, "groups")
 
     empty = np.zeros(len(table.index), dtype=bool)
     for name in ("freq_weights", "var_weights"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ from ..fits.families import link_name
 from ..fits.latent import LatentFit
 from ..inputs import options
 from ..inputs.covariates import Covariate, find_coordinates, varying_design
+from ..inputs.places import Places
 from ..plots import maps
 from ..plots import residuals as draw
-from ..plots.canvas import GUIDE, axes, label, name_categories
+from ..plots.canvas import GUIDE, axes, is_skewed, label, name_categories
+from ..prediction.averaging import Averaging
 from .diagnostics import DiagnosticsMixin
 
 _RESIDUALS = {
@@ -182,9 +185,8 @@ class PlotsMixin(DiagnosticsMixin):
 
     def _observed(self) -> tuple[FloatArray, float, str]:
         """The response as it is best compared, the offset that matches, and its name."""
-        fit, name = self._fit, self._labels.response
-        if isinstance(fit.family, families.Binomial):
-            name = "proportion " + name.partition(" + ")[0]
+        fit = self._fit
+        name = self._labels.quantity(isinstance(fit.family, families.Binomial))
         if link_name(fit.family.link) == "log" and np.ptp(fit.obs.offset) > 0:
             return (
                 fit.obs.y * np.exp(-fit.obs.offset),
@@ -197,7 +199,9 @@ class PlotsMixin(DiagnosticsMixin):
         """Plot the fitted mean against one covariate, over the observed values.
 
         Other covariates are held at their median or commonest category, and latent
-        effects at zero.
+        effects at zero; a dashed line averages over those. 0/1 data is shown as
+        proportions in bins, and skewed counts on a logarithmic scale, with the means of
+        bins.
 
         Parameters
         ----------
@@ -217,35 +221,70 @@ class PlotsMixin(DiagnosticsMixin):
         spread = np.outer([-1.96, 0, 1.96], np.sqrt(np.maximum(variance, 0)))
         (ax,) = axes(ax)
         label(ax, covariate.name, name)
-        draw.weighted_points(ax, covariate.values, observed, fit.obs.total_weights)
+        weights, is_curve = fit.obs.total_weights, covariate.categories is None
+        is_skewed_count = link_name(fit.family.link) == "log" and is_skewed(observed)
+        if not fit.is_binary:
+            draw.weighted_points(ax, covariate.values, observed, weights)
+        if fit.is_binary or is_skewed_count:
+            if is_skewed_count:  # a rate counts by its exposure
+                weights = weights * np.exp(fit.obs.offset - fit.obs.offset.max())
+            means = draw.bin_means(covariate.values, observed, weights, is_curve)
+            draw.binned_points(ax, *means, with_limits=fit.is_binary)
+        eta = offset + design @ fit.coef
         with np.errstate(all="ignore"):
-            curves = fit.inverse_link(offset + design @ fit.coef + spread)
-        draw.fitted_curve(ax, grid, curves, joined=covariate.categories is None)
+            curves = fit.inverse_link(eta + spread)
+        averaged = None
+        if isinstance(fit, LatentFit) and link_name(fit.family.link) != "identity":
+            variance = sum(part.mean_variance for part in fit.components())
+            averaged = Averaging(fit.problem.likelihood, variance).mean(eta)
+        draw.fitted_curve(ax, grid, curves, averaged, joined=is_curve)
+        if is_skewed_count and not fit.is_binary:
+            draw.log_scale(ax, observed)
         name_categories(ax, covariate.categories)
         return ax.figure
 
     def _map(
-        self, values: FloatArray, title: str, signed: bool, coords: Any, ax: Any
+        self,
+        values: FloatArray,
+        title: str,
+        colours: maps.Colours,
+        signed: bool,
+        coords: Any,
+        boundaries: Any,
+        ax: Any,
     ) -> Any:
         where = find_coordinates(coords, None, self._labels)
-        is_lonlat, weights = where.metric == "lonlat", self._fit.obs.total_weights
-        xy = maps.planar(where.values, is_lonlat)
-        self._warn_of_missing(xy, "coords")
-        shown = np.isfinite(values) & np.isfinite(xy).all(axis=1) & (weights > 0)
-        first, site = distinct_rows(xy[shown])
+        self._warn_of_missing(where.values, "coords")
+        weights = self._fit.obs.total_weights
+        used = np.isfinite(values) & (weights > 0)
+        places = Places.of(where.take(used))
+        values, weights = values[used][places.shown], weights[used][places.shown]
+        first, site = distinct_rows(places.xy)
         if signed:
-            pooled = np.bincount(site, values[shown]) / np.sqrt(np.bincount(site))
+            pooled = np.bincount(site, values) / np.sqrt(np.bincount(site))
+            top = float(np.abs(pooled).max()) if colours.vmax is None else colours.vmax
+            style = replace(colours, vmin=-top, vmax=top).style(pooled, "RdBu_r", False)
         else:
-            pooled = np.bincount(site, (weights * values)[shown]) / np.bincount(
-                site, weights[shown]
-            )
-        (ax,) = axes(ax, panel=(6.4, 5))
-        maps.site_map(ax, xy[shown][first], pooled, title, signed)
-        maps.frame_map(ax, xy, where.axis_names, is_lonlat)
+            pooled = np.bincount(site, weights * values) / np.bincount(site, weights)
+            is_amount = link_name(self._fit.family.link) == "log"
+            style = colours.style(pooled, "viridis", is_amount)
+        ((ax,),) = maps.map_axes(ax, places, 1)
+        drawn = maps.site_map(ax, places.xy[first], pooled, style, signed)
+        if boundaries is not None:
+            maps.draw_boundaries(ax, boundaries, places)
+        maps.frame_map(ax, places)
+        maps.colour_bar(ax, drawn, title, pooled)
         return ax.figure
 
     def plot_residual_map(
-        self, coords: Any = None, kind: str | None = None, ax: Any = None
+        self,
+        coords: Any = None,
+        kind: str | None = None,
+        ax: Any = None,
+        *,
+        boundaries: Any = None,
+        cmap: Any = None,
+        vmax: float | None = None,
     ) -> Any:
         """Map the residuals: at each location, their sum over the root of their number.
 
@@ -256,15 +295,30 @@ class PlotsMixin(DiagnosticsMixin):
         kind : str, optional
             As in `plot_residuals`.
         ax : Axes, optional
+        boundaries : GeoDataFrame, GeoSeries or geometry, optional
+            Polygons or lines to draw over the map.
+        cmap, vmax : optional
+            The colours, which run from ``-vmax`` to `vmax`.
 
         Returns
         -------
         Figure
         """
         _, steady, name = self._residual(kind)
-        return self._map(steady, name, True, coords, ax)
+        colours = maps.Colours(cmap, vmax=vmax)
+        return self._map(steady, name, colours, True, coords, boundaries, ax)
 
-    def plot_observed_map(self, coords: Any = None, ax: Any = None) -> Any:
+    def plot_observed_map(
+        self,
+        coords: Any = None,
+        ax: Any = None,
+        *,
+        boundaries: Any = None,
+        cmap: Any = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        log: bool | None = None,
+    ) -> Any:
         """Map the observed values, sized by quintile: Figure 1 of Giorgi (2018).
 
         Parameters
@@ -272,10 +326,16 @@ class PlotsMixin(DiagnosticsMixin):
         coords : list of str or array_like, optional
             Needed for a model that has none of its own.
         ax : Axes, optional
+        boundaries : GeoDataFrame, GeoSeries or geometry, optional
+            Polygons or lines to draw over the map.
+        cmap, vmin, vmax, log : optional
+            The colours, their limits, and whether their scale is logarithmic, which by
+            default it is for skewed counts and amounts.
 
         Returns
         -------
         Figure
         """
         observed, _, name = self._observed()
-        return self._map(observed, name, False, coords, ax)
+        colours = maps.Colours(cmap, vmin, vmax, log)
+        return self._map(observed, name, colours, False, coords, boundaries, ax)

@@ -14,6 +14,7 @@ from ..inputs import options
 from ..inputs.columns import require
 from ..inputs.new_data import NewData, read_new_data, warn_if_far
 from ..latent.structure import NUGGET
+from ..outputs.margins import GLGMMargins, read_margins
 from ..outputs.prediction import GLGMPrediction
 from ..prediction.predictor import Predictor, Targets
 from .base import DiagnosableResults
@@ -55,7 +56,9 @@ class PredictionMixin(DiagnosableResults):
                 raise ValueError(
                     "which='field' needs a model with coords, and field=True."
                 )
-            arguments["groups"] = False
+            arguments.update(groups=False, offset=0.0, exposure=None)
+            if "exposure" in table.vectors:
+                arguments["exposure"] = 1.0
         data = read_new_data(
             exog, table, self._labels.coefficients, fit.family, arguments
         )
@@ -98,8 +101,8 @@ class PredictionMixin(DiagnosableResults):
         transform : bool, default True
             If False, `exog` is already a design matrix.
         exposure, offset : str, float or array_like, optional
-            For the new rows. One that the model was given as an array, and that is not
-            given here, is left out, as in statsmodels' GLM.
+            For the new rows. By default each is read from the column that the model's
+            own was made from. If there is none it is left out, with a warning.
         which : {"mean", "linear", "field"}, default "mean"
             The mean of the response, the linear predictor, or the field alone.
         coords : array_like or list of str, optional
@@ -235,3 +238,45 @@ class PredictionMixin(DiagnosableResults):
         return GLGMPrediction(
             self, data, which, predictor, weights, n_jobs, progress, is_chosen
         )
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Any = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> GLGMMargins:
+        """Return how the mean of a population changes with each covariate.
+
+        The mean is averaged over the distribution of all latent effects. So these are
+        population-averaged effects, where the coefficients compare like places.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"}, default "overall"
+            The average of the rows' effects; the effect at one typical row; or each
+            row's. Rows count by their ``freq_weights``, and keep their offsets.
+        method : {"dydx", "eyex", "dyex", "eydx"}, default "dydx"
+            Derivatives, elasticities or semi-elasticities.
+        atexog : dict, optional
+            Values at which to hold design columns, by name or position.
+        dummy, count : bool, default False
+            For 0/1 columns take the change from 0 to 1; for other whole numbers, half
+            the change from one less to one more.
+
+        Returns
+        -------
+        GLGMMargins
+
+        Notes
+        -----
+        As in statsmodels, each design column moves alone: ``x`` without ``I(x**2)``, and
+        one level of a factor without the others. For such terms, take the difference
+        of two predictions.
+        """
+        at = options.choice(at, "at", ("overall", "mean", "median", "zero", "all"))
+        method = options.choice(method, "method", ("dydx", "eyex", "dyex", "eydx"))
+        steps = options.flag(dummy, "dummy"), options.flag(count, "count")
+        margins = read_margins(self._fit, self._labels, at, method, atexog, *steps)
+        return GLGMMargins(margins, self._labels, at)

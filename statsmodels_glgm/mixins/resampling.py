@@ -150,10 +150,9 @@ class ResamplingMixin(R2Mixin, DiagnosableResults):
         labels = self._labels
         if isinstance(folds, str) or np.ndim(folds):
             if isinstance(folds, str):
+                frame = labels.table()
                 folds = column(
-                    pd.DataFrame() if labels.frame is None else labels.frame,
-                    folds,
-                    "folds",
+                    pd.DataFrame() if frame is None else frame, folds, "folds"
                 )
             codes = pd.factorize(
                 aligned(folds, labels.rows, "folds").iloc[:, 0], sort=True

@@ -10,9 +10,13 @@ from scipy import stats
 from statsmodels.stats.outliers_influence import _BaseInfluenceMixin
 
 from ..diagnostics import residuals
+from ..inputs import options
+from ..plots.canvas import axes, label, name_extremes
+from ..plots.residuals import influence_bubbles
+from ..report.brief import Brief
 
 
-class GLGMInfluence(_BaseInfluenceMixin):
+class GLGMInfluence(Brief, _BaseInfluenceMixin):
     """Influence measures, under the names of statsmodels' ``GLMInfluence``.
 
     Attributes
@@ -59,3 +63,78 @@ class GLGMInfluence(_BaseInfluenceMixin):
             hat_diag=self.hat_matrix_diag,
             dffits_internal=self.d_fittedvalues_scaled,
         )
+
+    def _brief(self) -> tuple[str, pd.DataFrame, list[str]]:
+        table = self.summary_frame().nlargest(5, "cooks_d").iloc[:, -4:]
+        title = f"The most influential of {self.nobs:,} rows"
+        return title, table, ["summary_frame() has every row."]
+
+    def plot_influence(
+        self,
+        external: bool | None = None,
+        alpha: float = 0.05,
+        criterion: str = "cooks",
+        size: float = 20,
+        plot_alpha: float = 0.5,
+        ax: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Plot standardised residuals against leverage, and name the most influential rows.
+
+        Parameters
+        ----------
+        external : bool, optional
+            Must not be True: the residuals are standardised by the full fit.
+        alpha : float, default 0.05
+            Dotted lines bound the residuals with probability ``1 - alpha``.
+        criterion : {"cooks", "dffits"}, default "cooks"
+            What the area of a bubble shows, and the rows are named by.
+        size, plot_alpha : float
+            The width of the largest bubble, in points, and their opacity.
+        ax : Axes, optional
+        **kwargs
+            For matplotlib's ``scatter``.
+
+        Returns
+        -------
+        Figure
+        """
+        if external:
+            raise NotImplementedError(
+                "Externally studentised residuals are not available. See resid_deletion "
+                "in diagnostics()."
+            )
+        is_cooks = criterion.lower().startswith("coo")
+        if not is_cooks:
+            options.choice(criterion, "criterion", ("cooks", "dffits"))
+        measure = self.cooks_distance[0] if is_cooks else self.d_fittedvalues_scaled
+        (ax,) = axes(ax)
+        limit = stats.norm.isf(options.probability(alpha) / 2)
+        for side in (-limit, limit):
+            ax.axhline(side, color="0.6", linewidth=0.8, linestyle=":")
+        style = {"s": size**2, "alpha": plot_alpha, **kwargs}
+        names = self.results._labels.rows
+        influence_bubbles(
+            ax, self.hat_matrix_diag, self.resid_studentized, measure, names, style
+        )
+        title = "Area shows " + ("Cook's distance" if is_cooks else "DFFITS")
+        label(ax, "leverage", "standardised Pearson residual", title)
+        return ax.figure
+
+    def _plot_index(
+        self,
+        y: Any,
+        ylabel: str,
+        threshold: Any = None,
+        title: str | None = None,
+        ax: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """For statsmodels' ``plot_index``, which without a threshold names every row."""
+        (ax,) = axes(ax)
+        position, names = np.arange(self.nobs), self.results._labels.rows
+        ax.scatter(position, y, **{"s": 12, **kwargs})
+        most = 5 if threshold == "all" else int(np.sum(np.abs(y) > threshold))
+        name_extremes(ax, position, y, names, most=most)
+        label(ax, "row position", ylabel, title or "")
+        return ax.figure

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -14,27 +15,28 @@ from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..arrays import BoolArray, FloatArray
+from ..fits.families import link_name
 from ..inference.marginals import Marginals
 from ..inference.posterior import require_room_for_draws
 from ..inference.settings import Stream
 from ..inputs import options
 from ..inputs.columns import require
 from ..inputs.new_data import NewData
+from ..inputs.places import Places, Stack, find_stack, read_stack
 from ..inputs.regions import read_regions
 from ..notices import warn
-from ..plots import maps
-from ..plots.canvas import axes
 from ..prediction import observation
-from ..prediction.lattice import find_lattice
 from ..prediction.predictor import Predictor, Targets
+from ..report.brief import Brief
+from .maps import KINDS, Atlas, read_colours
 from .raster import as_dataset
 
-_TITLES = {"mean": "mean", "linear": "linear predictor", "field": "field"}
 # The relative change in a regional mean that is worth a warning.
 _NUGGET_MATTERS = 0.02
+_ROWS_IN_REPR = 5
 
 
-class GLGMPrediction:
+class GLGMPrediction(Brief):
     """The posterior at a set of rows, from ``results.get_prediction``.
 
     Everything is on the scale that ``which`` chose: for a binomial mean, that of a
@@ -53,7 +55,7 @@ class GLGMPrediction:
         nugget_is_chosen: bool = True,
     ) -> None:
         self._fit, self._data, self._which = results._fit, data, which
-        self._sites, self._generator = results._labels.coordinates, results._generator
+        self._labels, self._generator = results._labels, results._generator
         self._predictor, self._nugget_is_chosen = predictor, nugget_is_chosen
         self._weights, self._running = weights, (n_jobs, progress)
 
@@ -111,43 +113,52 @@ class GLGMPrediction:
             self._transform(self._marginals.quantile(options.probability(q, "q")))
         )
 
-    def _link_threshold(self, threshold: FloatArray) -> FloatArray:
-        if self._which != "mean" or isinstance(self._fit.family, families.Gaussian):
-            return threshold
-        if isinstance(self._fit.family, families.Binomial) and np.any(threshold > 1):
+    def _check_threshold(self, threshold: FloatArray) -> None:
+        is_proportion = isinstance(self._fit.family, families.Binomial)
+        if self._which == "mean" and is_proportion and np.any(threshold > 1):
             raise ValueError(
                 f"threshold must be a proportion, not {np.nanmax(threshold):g}. "
                 "For 20% give 0.2."
             )
+
+    def _link_threshold(self, threshold: FloatArray) -> FloatArray:
+        if self._which != "mean" or isinstance(self._fit.family, families.Gaussian):
+            return threshold
         with np.errstate(divide="ignore"):
             eta = self._fit.problem.likelihood.link(np.maximum(threshold, 0.0))
         return self._predictor.averaging.backward(eta)
 
-    def exceedance(self, threshold: Any) -> Any:
+    def exceedance(self, threshold: Any, *, obs: bool = False) -> Any:
         """Return the posterior probability of being above a threshold.
 
         Parameters
         ----------
         threshold : float or array_like
             One for all rows, or one for each.
+        obs : bool, default False
+            For a new observation, with its sampling noise and any nugget, in place of
+            the mean. A binomial one needs ``trials``, and is a proportion of them.
 
         Returns
         -------
         Series or ndarray
         """
         level = self._data.vector(threshold, "threshold")[self._data.complete]
-        return self._labelled(
-            self._marginals.exceedance(self._link_threshold(level)), "exceedance"
-        )
+        self._check_threshold(level)
+        if options.flag(obs, "obs"):
+            chance = observation.exceedance(self._fit, *self._observed, level)
+        else:
+            chance = self._marginals.exceedance(self._link_threshold(level))
+        return self._labelled(chance, "exceedance")
 
-    def _observation_limits(self, alpha: float) -> list[FloatArray]:
+    @cached_property
+    def _observed(self) -> tuple[Marginals, FloatArray]:
+        """The linear predictor of a new observation in each row, and its weight."""
         fit, targets = self._fit, self._data.targets
         if self._which != "mean":
-            raise ValueError("Intervals for an observation need which='mean'.")
+            raise ValueError("An observation needs which='mean'.")
         if self._weights is None and isinstance(fit.family, families.Binomial):
-            raise ValueError(
-                "Intervals for a binomial observation need get_prediction(trials=)."
-            )
+            raise ValueError("A binomial observation needs get_prediction(trials=).")
         weights = (
             np.ones(targets.points.size) if self._weights is None else self._weights
         )
@@ -162,18 +173,17 @@ class GLGMPrediction:
             noisy = Targets(targets.exog, targets.offset, points)
             predictor = replace(self._predictor, averaged=())
             eta = predictor.marginals(noisy, *self._running)
-        return [
-            observation.quantile(fit, eta, weights, q)
-            for q in (alpha / 2, 1 - alpha / 2)
-        ]
+        return eta, weights
 
     def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> FloatArray:
         """Return equal-tailed intervals, as two columns; see `summary_frame`."""
         alpha = options.probability(alpha)
+        tails = alpha / 2, 1 - alpha / 2
         if obs:
-            limits = self._observation_limits(alpha)
+            limits = [
+                observation.quantile(self._fit, *self._observed, q) for q in tails
+            ]
         else:
-            tails = alpha / 2, 1 - alpha / 2
             limits = [self._transform(self._marginals.quantile(q)) for q in tails]
         return self._data.spread(np.column_stack(limits))
 
@@ -242,34 +252,41 @@ class GLGMPrediction:
         by: Any = None,
         weights: Any = None,
         *,
+        statistic: str = "mean",
         threshold: float | None = None,
         alpha: float = 0.05,
         size: int = 2000,
         rng: Any = None,
     ) -> pd.DataFrame:
-        """Return weighted averages over regions, with intervals from joint draws.
+        """Return weighted averages or totals over regions, with intervals.
 
         Parameters
         ----------
-        by : str, array_like or GeoDataFrame, optional
-            A column of the new data, a label for each row, or polygons. By default
-            the rows make one region.
+        by : str, array_like, GeoDataFrame or list, optional
+            A column of the new data, a label for each row, or polygons; or a list of
+            columns, which polygons may lead: ``[districts, "year"]``. By default the
+            rows make one region. On a regular grid a cell counts by the share of it
+            that is in a polygon.
         weights : str or array_like, optional
-            Such as the population of each cell; equal by default.
+            Such as the population or the area of each cell; 1 by default.
+        statistic : {"mean", "total"}, default "mean"
+            "total" is the sum of the predictions times their weights: cases from
+            prevalence and population, or abundance from density and area.
         threshold : float, optional
-            Add ``exceedance``, the probability that the average is above it.
+            Add ``exceedance``, the probability that the statistic is above it.
         alpha : float, default 0.05
             One minus the level.
         size : int, default 2000
-            The number of draws.
+            The number of joint draws behind the errors and intervals.
         rng : int or Generator, optional
             As in `sample`.
 
         Returns
         -------
         DataFrame
-            A row per region: the columns of `summary_frame`, then the number of
-            ``cells`` that were averaged and their total ``weight``.
+            A row per region: the columns of `summary_frame`, for the statistic; the
+            number of ``cells`` that count and their total ``weight``; and for polygons
+            on a grid ``coverage``, the share of each that has a prediction.
 
         Warns
         -----
@@ -278,25 +295,30 @@ class GLGMPrediction:
             change a region's mean by more than 2%.
         """
         data, alpha = self._data, options.probability(alpha)
-        if threshold is not None:
-            self._link_threshold(np.array([float(threshold)]))
-        region, regions = read_regions(by, data)
+        is_mean = options.choice(statistic, "statistic", ("mean", "total")) == "mean"
+        if threshold is not None and is_mean:
+            self._check_threshold(np.array([float(threshold)]))
+        regions = read_regions(by, data)
         mass = data.vector(1.0 if weights is None else weights, "weights")
         require(~(mass < 0), data.index, "weights is negative", "Correct them.")
-        wanted = (region >= 0) & (mass != 0)
-        used = wanted & data.complete & np.isfinite(mass)
-        if lost := int((wanted & ~used).sum()):
+        known = (data.complete & np.isfinite(mass)) | (mass == 0)
+        if lost := len(np.unique(regions.row[~known[regions.row]])):
             warn(
                 f"{lost} rows have no prediction or no weight, and are left out of the "
-                "averages of their regions.",
+                f"{'averages' if is_mean else 'totals'} of their regions.",
                 ValueWarning,
             )
-        region, mass, among = region[used], mass[used], used[data.complete]
-        total = np.bincount(region, mass, len(regions))
-        averager = sparse.csr_array(
-            (mass / total[region], (region, np.arange(len(region)))),
-            (len(regions), len(region)),
-        )
+        regions = regions.take(known[regions.row])
+        coverage, count = regions.coverage(), len(regions.table)
+        reached = np.bincount(regions.region, minlength=count) > 0
+        regions = regions.take(mass[regions.row] > 0)
+        used, place = np.unique(regions.row, return_inverse=True)
+        among = np.isin(np.flatnonzero(data.complete), used)
+        mass = mass[regions.row] * regions.share
+        total = np.bincount(regions.region, mass, count)
+        if is_mean:
+            mass, reached = mass / total[regions.region], total > 0
+        averager = sparse.csr_array((mass, (regions.region, place)), (count, len(used)))
         means = averager @ self._moments[0][among]
         self._warn_of_nugget(averager, among, means)
         batches = self._batches(
@@ -312,13 +334,11 @@ class GLGMPrediction:
         }
         if threshold is not None:
             columns["exceedance"] = (draws > threshold).mean(axis=1)
-        found = {
-            name: np.where(total > 0, values, np.nan)
-            for name, values in columns.items()
-        }
-        return regions.assign(
-            **found, cells=np.bincount(region, minlength=len(regions)), weight=total
-        )
+        found = {k: np.where(reached, values, np.nan) for k, values in columns.items()}
+        found.update(cells=np.bincount(regions.region, minlength=count), weight=total)
+        if coverage is not None:
+            found["coverage"] = coverage
+        return regions.table.assign(**found)
 
     def _warn_of_nugget(
         self, averager: sparse.csr_array, among: BoolArray, means: FloatArray
@@ -332,28 +352,57 @@ class GLGMPrediction:
         if excess.max(initial=0.0) > 0:
             k = np.argmax(excess)
             warn(
-                f"These averages set the nugget to zero: one is {means[k]:.3g} where the "
+                f"These figures set the nugget to zero: one is {means[k]:.3g} where the "
                 f"mean over the nugget, which is what a population has, is "
                 f"{others[k]:.3g}. Pass include_nugget='average' to get_prediction, or "
                 "include_nugget=False to keep these.",
                 ValueWarning,
             )
 
-    def _layers(self, threshold: float | None, alpha: float = 0.05) -> pd.DataFrame:
+    @property
+    def _quantity(self) -> str:
+        fit = self._fit
+        if self._which != "mean":
+            name = {"linear": "linear predictor", "field": "spatial field"}[self._which]
+            return f"{name} ({link_name(fit.family.link)} scale)"
+        name = self._labels.quantity(isinstance(fit.family, families.Binomial))
+        is_rate = fit.obs.offset.any() and not self._data.targets.offset.any()
+        is_rate &= link_name(fit.family.link) == "log"
+        return f"{name} per unit of exposure" if is_rate else name
+
+    def _atlas(self, by: Any, threshold: float | None, alpha: float = 0.05) -> Atlas:
+        data, formula, quantity = self._data, self._labels.formula, self._quantity
+        places = Places.of(data.coordinates)
+        if by is None:
+            preferred = formula.variables(formula.right) if formula else []
+            stack = find_stack(data.frame, places, preferred)
+        else:
+            stack = read_stack(by, data.frame, data.index, places)
         table = self._table(alpha, obs=None)
+        titles = {
+            "mean": f"predicted {quantity}",
+            "mean_se": f"standard error of {quantity}",
+        }
+        for end in ("lower", "upper"):
+            limit = f"{end} {100 * (1 - alpha):g}% limit of"
+            titles[f"mean_ci_{end}"] = f"{limit} {quantity}"
+            titles[f"obs_ci_{end}"] = f"{limit} an observed {quantity}"
         if threshold is not None:
             table["exceedance"] = np.asarray(self.exceedance(threshold))
-        return table
+            level = f"{threshold:g}" if np.ndim(threshold) == 0 else "its threshold"
+            titles["exceedance"] = f"probability that {quantity} > {level}"
+        return Atlas(places, stack, table[places.shown].reset_index(drop=True), titles)
 
-    def _positions(self) -> tuple[FloatArray, Any]:
-        """The two coordinates of each row, and which rows have them."""
-        where = self._data.coordinates
-        if where is None:
-            raise ValueError(
-                "This prediction has no coordinates, so it cannot be mapped."
-            )
-        xy = maps.planar(where.values, where.metric == "lonlat")
-        return xy, np.isfinite(xy).all(axis=1)
+    def _sites(self, places: Places, stack: Stack | None) -> list[FloatArray]:
+        """The survey's locations on each layer: those of its own year, say."""
+        sites, frame = self._labels.coordinates, self._labels.frame
+        assert sites
+        xy = sites.in_system(places.where.system)
+        if stack is None or frame is None or stack.name not in frame.columns:
+            return [xy] * (len(stack.levels) if stack else 1)
+        return [
+            xy[frame[stack.name].isin([level]).to_numpy()] for level in stack.levels
+        ]
 
     def plot(
         self,
@@ -362,6 +411,12 @@ class GLGMPrediction:
         threshold: float | None = None,
         sites: bool = True,
         ax: Any = None,
+        by: Any = None,
+        boundaries: Any = None,
+        cmap: Any = None,
+        vmin: Any = None,
+        vmax: Any = None,
+        log: Any = None,
     ) -> Any:
         """Map the prediction: as a raster on a regular grid, and otherwise as points.
 
@@ -375,38 +430,41 @@ class GLGMPrediction:
         sites : bool, default True
             Mark the survey's locations.
         ax : Axes or array of Axes, optional
-            One for each map.
+            One for each map, and for each value of `by`.
+        by : str or array_like, optional
+            Draw a panel for each of its values, on one colour scale. Where a grid is
+            stacked, once for each year say, the column is found without it.
+        boundaries : GeoDataFrame, GeoSeries or geometry, optional
+            Polygons or lines to draw over the maps.
+        cmap, vmin, vmax, log : optional
+            The colours, their limits, and whether their scale is logarithmic, which by
+            default it is for skewed counts and amounts. Each is for the first map, or is
+            a dict such as ``{"se": "Greys"}``.
 
         Returns
         -------
         Figure
         """
-        known = ["mean", "se", "exceedance"]
-        default = known[: 2 if threshold is None else 3]
-        layers = [
-            options.choice(w, "what", known)
-            for w in np.ravel(default if what is None else what)
-        ]
-        if "exceedance" in layers and threshold is None:
+        default = list(KINDS)[: 2 if threshold is None else 3]
+        wanted = np.ravel(default if what is None else what)
+        kinds = list(dict.fromkeys(options.choice(w, "what", KINDS) for w in wanted))
+        if "exceedance" in kinds and threshold is None:
             raise ValueError("A map of exceedance needs threshold=.")
-        (xy, shown), where = self._positions(), self._data.coordinates
-        assert where
-        lattice, table = find_lattice(xy[shown]), self._layers(threshold)[shown]
-        titles = {"mean": _TITLES[self._which], "se": "standard error"}
-        panels = axes(ax, 1, len(layers), panel=(5.2, 4.4))
-        for panel, layer in zip(panels, layers, strict=True):
-            values = table["mean_se" if layer == "se" else layer].to_numpy()
-            title = titles.get(layer) or f"probability above {threshold:g}"
-            maps.surface(panel, xy[shown], lattice, values, layer, title)
-            if sites:
-                maps.mark_sites(
-                    panel, self._sites.in_system(where.crs), where.metric == "lonlat"
-                )
-            maps.frame_map(panel, xy, where.axis_names, where.metric == "lonlat")
-        return panels[0].figure
+        colours = read_colours(kinds, cmap=cmap, vmin=vmin, vmax=vmax, log=log)
+        if "exceedance" in colours and colours["exceedance"].log is None:
+            colours["exceedance"] = replace(colours["exceedance"], log=False)
+        atlas = self._atlas(by, threshold)
+        is_amount = self._which == "mean" and link_name(self._fit.family.link) == "log"
+        marked = self._sites(atlas.places, atlas.stack) if sites else []
+        return atlas.draw(ax, colours, is_amount, marked, boundaries)
 
     def to_xarray(
-        self, *, threshold: float | None = None, alpha: float = 0.05, crs: Any = None
+        self,
+        *,
+        threshold: float | None = None,
+        alpha: float = 0.05,
+        crs: Any = None,
+        by: Any = None,
     ) -> Any:
         """Return the prediction on a regular grid as rasters.
 
@@ -417,22 +475,36 @@ class GLGMPrediction:
         alpha : float, default 0.05
             One minus the level of the intervals.
         crs : optional
-            The reference system, such as "EPSG:32736", if no geometry supplied it.
+            The reference system of the rasters, such as "EPSG:32736". If the grid has
+            none, this must be the one that its coordinates are in. If it has another,
+            the rasters are reprojected, each pixel taking the value of the nearest cell.
+        by : str or array_like, optional
+            Make a dimension of its values; found without it as in `plot`.
 
         Returns
         -------
         xarray.Dataset
-            The columns of `summary_frame` on dimensions ``y`` and ``x``, north up, NaN
-            in the holes. With rioxarray, ``.rio.to_raster(path)`` writes a GeoTIFF.
+            The columns of `summary_frame` on dimensions ``y`` and ``x``, north up, with
+            NaN as nodata. ``.to_netcdf(path)`` writes a CF file; with rioxarray,
+            ``.rio.to_raster(path)`` writes a GeoTIFF.
         """
-        (xy, shown), where = self._positions(), self._data.coordinates
-        assert where
-        lattice = find_lattice(xy[shown])
-        if lattice is None:
-            raise ValueError(
-                "The locations are not a regular grid with one row per cell. Predict on "
-                "smg.make_grid(...), or use summary_frame()."
-            )
-        return as_dataset(
-            self._layers(threshold, alpha)[shown], lattice, crs or where.crs
+        atlas = self._atlas(by, threshold, alpha)
+        return as_dataset(atlas.table, atlas.titles, atlas.places, atlas.stack, crs)
+
+    def _brief(self) -> tuple[str, pd.DataFrame, list[str]]:
+        """Only the rows that are shown are computed: a grid may have millions."""
+        data, head = self._data, copy.copy(self)
+        complete = data.complete[:_ROWS_IN_REPR]
+        targets = data.targets.take(slice(complete.sum()))
+        head._data = replace(
+            data, index=data.index[:_ROWS_IN_REPR], complete=complete, targets=targets
         )
+        for cached in ("_marginals", "_moments"):
+            vars(head).pop(cached, None)
+        title = f"Prediction of {self._quantity} at {len(data.index):,} rows"
+        if lacking := (~data.complete).sum():
+            title += f", {lacking:,} of them with a missing input"
+        note = (
+            "summary_frame() has every row; see also plot(), aggregate(), exceedance()."
+        )
+        return title, head._table(0.05, obs=False), [note]

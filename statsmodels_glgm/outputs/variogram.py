@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod import families
 
 from ..diagnostics.variogram import Semivariances, model_semivariance
 from ..fits.base import DiagnosableFit
@@ -73,9 +74,9 @@ class Variogram:
         alpha : float, default 0.05
             As in `summary_frame`.
         model : bool, optional
-            Overlay what the fitted model expects, and the variogram of its latent effects
-            alone. Sampling noise raises the first, and many zeros lower it. This needs a
-            field and ``scale="link"``, and is then the default.
+            Overlay what the fitted model expects; for a Gaussian response, with the part
+            of it that is the latent effects'. This needs a field and ``scale="link"``,
+            and is then the default.
         ax : Axes, optional
 
         Returns
@@ -102,13 +103,18 @@ class Variogram:
             ax.plot(
                 table["distance"], table["expected"], color="C3", label="fitted model"
             )
-            ax.plot(
-                grid, curve, color="C3", linestyle=":", label="latent effects alone"
-            )
+            # Zeros and ones squeeze an empirical link, which so has no such part.
+            if isinstance(self._fit.family, families.Gaussian):
+                ax.plot(grid, curve, color="C3", linestyle=":", label="less the noise")
         ax.set_xlim(left=0)
         ax.set_ylim(bottom=0)
         title = f"Variogram of {self._name} residuals ({self._verdict})"
-        label(ax, "distance" + self._unit, "semivariance", title)
+        label(
+            ax,
+            f"distance ({self._unit})" if self._unit else "distance",
+            "semivariance",
+            title,
+        )
         legend_above(ax)
         return ax.figure
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..arrays import FloatArray
 from ..extras import optional
 
 GUIDE: dict[str, Any] = {
@@ -32,7 +34,31 @@ def axes(
     given = list(np.ravel(ax))
     if len(given) != rows * columns:
         raise ValueError(f"ax must hold {rows * columns} axes here, not {len(given)}.")
+    if "inline" in optional("matplotlib", "plot").get_backend():
+        figure = given[0].figure
+        figure._repr_mimebundle_ = partial(_close_as_it_is_shown, figure)
     return given
+
+
+def _close_as_it_is_shown(figure: Any, **formats: Any) -> None:
+    """A notebook shows a cell's value, and then every open figure: so this one twice."""
+    optional("matplotlib.pyplot", "plot").close(figure.figure)
+
+
+def is_skewed(values: FloatArray) -> bool:
+    """Whether a linear scale would put half of the values in its lowest tenth."""
+    low, middle, high = np.nanquantile(values, [0, 0.5, 1])
+    return bool(low >= 0 and middle - low < 0.1 * (high - low))
+
+
+def plain_log_ticks(axis: Any, low: float, high: float) -> None:
+    """Write 0.1, 1, 10 on a logarithmic axis; and 2 and 5 too, if it is short."""
+    ticker = optional("matplotlib.ticker", "plot")
+    if low > 0 and high < 300 * low:
+        steps = (1, 2, 5) if high > 8 * low else range(1, 10)
+        axis.set_major_locator(ticker.LogLocator(subs=steps))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def literal(text: Any) -> str:
@@ -44,6 +70,11 @@ def label(ax: Any, x: str, y: str, title: str = "") -> None:
     ax.set_xlabel(literal(x))
     ax.set_ylabel(literal(y))
     ax.set_title(literal(title), fontsize="medium")
+    for axis in (ax.xaxis, ax.yaxis):
+        # "+2.02e3" in a corner, for years, is easily missed.
+        if hasattr(formatter := axis.get_major_formatter(), "set_useOffset"):
+            formatter.set_useOffset(False)
+            formatter.set_powerlimits((-5, 8))
 
 
 def name_categories(ax: Any, categories: Sequence[Any] | None) -> None:
@@ -56,12 +87,12 @@ def name_categories(ax: Any, categories: Sequence[Any] | None) -> None:
 
 
 def name_extremes(
-    ax: Any, x: Any, y: Any, names: Sequence[Any], by: Any = None
+    ax: Any, x: Any, y: Any, names: Sequence[Any], by: Any = None, most: int = 3
 ) -> None:
-    """Label the three farthest from zero in `by`, or else in `y`, unless they collide."""
+    """Label those farthest from zero in `by`, or else in `y`, unless they collide."""
     spans = np.array([np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())])
     placed: list[Any] = []
-    for k in np.argsort(-np.nan_to_num(np.abs(y if by is None else by)))[:3]:
+    for k in np.argsort(-np.nan_to_num(np.abs(y if by is None else by)))[:most]:
         spot = np.array([x[k], y[k]]) / spans
         crowded = any((np.abs(spot - other) < [0.12, 0.05]).all() for other in placed)
         if crowded or not np.isfinite(spot).all():
@@ -82,12 +113,13 @@ def name_extremes(
 
 def legend_above(ax: Any) -> None:
     """Put the legend where it cannot hide data, under any title."""
-    entries = len(ax.get_legend_handles_labels()[1])
+    entries = ax.get_legend_handles_labels()[1]
+    is_one_line = len(entries) < 4 and sum(map(len, entries)) < 55
     ax.legend(
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
-        ncols=entries if entries < 4 else 2,
+        ncols=len(entries) if is_one_line else 2,
         frameon=False,
         fontsize="small",
     )
-    ax.set_title(ax.get_title(), fontsize="medium", pad=24 if entries < 4 else 38)
+    ax.set_title(ax.get_title(), fontsize="medium", pad=24 if is_one_line else 38)

@@ -2,99 +2,243 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import textwrap
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..arrays import FloatArray
+from ..arrays import FloatArray, distinct_rows
+from ..extras import optional
+from ..inputs.coordinates import Coordinates
+from ..inputs.places import Places
+from ..inputs.regions import in_plane_of
+from ..notices import warn
 from ..prediction.lattice import Lattice
-from .canvas import label, literal
+from .canvas import axes, is_skewed, label, literal, plain_log_ticks
+
+#: Inches: the area of a lone map, its longest side, and the widest figure.
+_AREA, _LONGEST, _WIDEST = 15.0, 7.0, 15.0
+_MOST_DECADES = 3
 
 
-def frame_map(
-    ax: Any, coords: FloatArray, names: Sequence[str], is_lonlat: bool
-) -> None:
+def _stretch(places: Places) -> float:
+    """How much longer a unit of y is than one of x."""
+    turn = places.where.turn
+    middle = 2 * np.pi * places.xy[:, 1].mean() / turn if turn else 0.0
+    return 1 / max(np.cos(middle), 0.1)
+
+
+def _tallness(places: Places) -> float:
+    width, height = np.ptp(places.xy, axis=0)
+    ratio = _stretch(places) * height / width if width and height else 1.0
+    return float(np.clip(ratio, 0.2, 4))
+
+
+def map_axes(ax: Any, places: Places, kinds: int, layers: int = 1) -> list[list[Any]]:
+    """For each kind of map, a panel for each layer, shaped like the region."""
+    if ax is not None:
+        return np.reshape(axes(ax, kinds, layers), (kinds, layers)).tolist()
+    tallness = _tallness(places)
+    width = np.sqrt(_AREA / tallness)
+    width *= min(1.0, _LONGEST / max(width, width * tallness))
+    if layers == 1:
+        rows, columns = (kinds, 1) if tallness < 0.55 else (1, kinds)
+        size = width + 1.9, width * tallness + 0.8
+        return [[panel] for panel in axes(None, rows, columns, size)]
+    width *= 0.7
+    lines = -(-layers // max(2, int(_WIDEST / (width + 0.3))))
+    columns = -(-layers // lines)
+    size = width + 0.25 + 1.7 / columns, width * tallness + 0.45 + 0.4 / (kinds * lines)
+    blocks = np.reshape(axes(None, kinds * lines, columns, size), (kinds, -1))
+    for spare in blocks[:, layers:].flat:
+        spare.remove()
+    return blocks[:, :layers].tolist()
+
+
+def _units(where: Coordinates, span: float) -> tuple[list[str], float]:
+    """The titles of the axes, and what their numbers are divided by."""
+    names = where.axis_names[:2]
+    if where.turn:
+        unit = "°" if where.turn == 360 else "grads"
+        return [f"{n} ({unit})" for n in where.names or ("longitude", "latitude")], 1.0
+    if where.crs is None:
+        return names, 1.0
+    unit = where.distance_unit
+    unit, divisor = ("km", 1e3) if unit == "m" and span > 2e3 else (unit, 1.0)
+    names = names if where.names else ["easting", "northing"]
+    return [f"{name} ({unit})" for name in names], divisor
+
+
+def frame_map(ax: Any, places: Places, is_one_of_many: bool = False) -> None:
+    ticker, turn = optional("matplotlib.ticker", "plot"), places.where.turn
+    names, divisor = _units(places.where, np.ptp(places.xy, axis=0).max())
     label(ax, names[0], names[1], ax.get_title())
-    middle = np.radians(np.nanmean(coords[:, 1])) if is_lonlat else 0.0
-    ax.set_aspect(1 / max(np.cos(middle), 0.1))
-    ax.locator_params(nbins=5)
+    ax.set_aspect(_stretch(places))
+
+    def written(value: float, position: Any = None) -> str:
+        text = f"{round(value / divisor, 9) + 0:,.10g}"
+        return (text if abs(value / divisor) >= 1e4 else text.replace(",", "")).replace(
+            "-", "\u2212"
+        )
+
+    def longitude(value: float, position: Any = None) -> str:
+        return written(value - turn if turn and value > turn / 2 else value)
+
+    ax.xaxis.set_major_formatter(ticker.FuncFormatter(longitude))
+    ax.yaxis.set_major_formatter(ticker.FuncFormatter(written))
+    width, height = ax.get_position().size * ax.figure.get_size_inches()
+    letters = max(len(written(round(end))) for end in ax.get_xlim()) + 2
+    for axis, room in ((ax.xaxis, width / (0.11 * letters)), (ax.yaxis, height / 0.5)):
+        bins = int(np.clip(room, 2, 6))
+        axis.set_major_locator(
+            ticker.MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10], min_n_ticks=1)
+        )
+    if is_one_of_many:
+        ax.label_outer()
 
 
-def planar(coords: FloatArray, is_lonlat: bool) -> FloatArray:
-    """The two coordinates to draw, unbroken across the date line."""
-    if coords.shape[1] < 2:
-        raise ValueError("A map needs two coordinates, but this model has one.")
-    x = coords[:, 0]
-    if (
-        is_lonlat
-        and np.nanmax(x % 360) - np.nanmin(x % 360) < np.nanmax(x) - np.nanmin(x) - 1
-    ):
-        x = x % 360
-    return np.column_stack([x, coords[:, 1]])
+@dataclass(frozen=True)
+class Colours:
+    """The user's wishes for a colour scale; None leaves one to the values."""
+
+    cmap: Any = None
+    vmin: float | None = None
+    vmax: float | None = None
+    log: bool | None = None
+
+    def style(self, values: FloatArray, cmap: str, may_be_log: bool) -> dict[str, Any]:
+        """The arguments for matplotlib, which several panels can share."""
+        colors = optional("matplotlib.colors", "plot")
+        values = values[np.isfinite(values)]
+        if not len(values):
+            raise ValueError("Every value is missing, so there is nothing to map.")
+        low = values.min() if self.vmin is None else self.vmin
+        high = values.max() if self.vmax is None else self.vmax
+        if (self.vmin, self.vmax) != (None, None) and not low < high:
+            raise ValueError(
+                f"vmin must be below vmax, but they are {low:g} and {high:g}."
+            )
+        is_log = self.log
+        if is_log is None:
+            is_log = may_be_log and low >= 0 and is_skewed(values)
+        positive = values[values > 0]
+        if not is_log:
+            norm = colors.Normalize(low, high)
+        elif low < 0 or not len(positive):
+            raise ValueError(
+                "log=True needs values, and a vmin, that are not negative."
+            )
+        elif low == 0:
+            linear = max(np.quantile(positive, 0.05), high / 10**_MOST_DECADES)
+            norm = colors.SymLogNorm(10 ** np.floor(np.log10(linear)), 0.5, 0, high)
+        else:
+            if (
+                self.vmin is None
+            ):  # a few cells near zero would take most of the colours
+                low = max(low, min(high / 10**_MOST_DECADES, np.quantile(values, 0.25)))
+            norm = colors.LogNorm(low, high)
+        return {"cmap": cmap if self.cmap is None else self.cmap, "norm": norm}
 
 
-def colour_bar(ax: Any, drawn: Any, title: str) -> None:
-    """A bar as tall as the map, whatever its aspect."""
-    bar = ax.inset_axes([1.03, 0, 0.04, 1])
-    ax.figure.colorbar(drawn, cax=bar, label=literal(title))
+def colour_bar(ax: Any, drawn: Any, title: str, values: FloatArray) -> None:
+    """A bar as tall as the map, pointed at an end that some values pass."""
+    norm = drawn.norm
+    below, above = np.nanmin(values) < norm.vmin, np.nanmax(values) > norm.vmax
+    extend = [["neither", "max"], ["min", "both"]][int(below)][int(above)]
+    transforms = optional("matplotlib.transforms", "plot")
+    # In inches across and the map's own height up, so that narrow maps get a full bar.
+    corner = transforms.ScaledTranslation(1, 0, ax.transAxes)
+    across = transforms.blended_transform_factory(
+        ax.figure.dpi_scale_trans + corner, ax.transAxes
+    )
+    bar = ax.inset_axes([0.1, 0, 0.15, 1], transform=across)
+    height = ax.get_position().height * ax.figure.get_size_inches()[1]
+    title = "\n".join(
+        textwrap.wrap(title, max(18, int(13 * height)), break_long_words=False)
+    )
+    ax.figure.colorbar(drawn, cax=bar, label=literal(title), extend=extend)
+    if "Log" in type(norm).__name__:
+        plain_log_ticks(bar.yaxis, norm.vmin, norm.vmax)
+    else:
+        bar.ticklabel_format(useOffset=False)
 
 
 def site_map(
-    ax: Any, xy: FloatArray, values: FloatArray, title: str, signed: bool
-) -> None:
-    """Signed values get a diverging scale; others are also sized by quintile."""
-    style: dict[str, Any]
+    ax: Any, xy: FloatArray, values: FloatArray, style: dict[str, Any], signed: bool
+) -> Any:
+    """Signed values are sized by their magnitude, and others by quintile."""
     if signed:
-        top = np.nanmax(np.abs(values))
-        style = {
-            "cmap": "RdBu_r",
-            "vmin": -top,
-            "vmax": top,
-            "s": 12 + 60 * np.abs(values) / top,
-        }
+        sizes = 10 + 60 * np.abs(values) / max(np.abs(values).max(), 1e-300)
+        ax.set_facecolor("0.8")  # so that white needs no outline
     else:
-        quintile = np.searchsorted(np.quantile(values, [0.2, 0.4, 0.6, 0.8]), values)
-        style = {"cmap": "viridis", "s": 12 + 18 * quintile}
-    style["s"] = style["s"] * min(1.0, 300 / len(values))
-    drawn = ax.scatter(*xy.T, c=values, edgecolors="0.3", linewidths=0.3, **style)
-    colour_bar(ax, drawn, title)
-
-
-_COLOURS: dict[str, dict[str, Any]] = {
-    "mean": {"cmap": "viridis"},
-    "se": {"cmap": "cividis"},
-    "exceedance": {"cmap": "RdYlBu_r", "vmin": 0, "vmax": 1},
-}
+        quintiles = np.quantile(values, [0.2, 0.4, 0.6, 0.8])
+        sizes = 10 + 14 * np.searchsorted(quintiles, values)
+    sizes = np.maximum(sizes * min(1.0, 200 / len(values)), 2)
+    return ax.scatter(*xy.T, c=values, s=sizes, linewidths=0, **style)
 
 
 def surface(
     ax: Any,
     xy: FloatArray,
-    lattice: Lattice | None,
+    grid: Lattice | None,
     values: FloatArray,
-    layer: str,
-    title: str,
-) -> None:
-    if lattice is None or min(len(lattice.x), len(lattice.y)) < 2:
-        size = np.clip(2e4 / len(values), 1, 60)
-        drawn = ax.scatter(*xy.T, c=values, s=size, linewidths=0, **_COLOURS[layer])
-    else:
-        extent = [
-            end + side * (axis[1] - axis[0]) / 2
-            for axis in (lattice.x, lattice.y)
-            for end, side in ((axis[0], -1), (axis[-1], 1))
-        ]
-        image = lattice.raster(values)
-        drawn = ax.imshow(image, extent=extent, origin="lower", **_COLOURS[layer])
-    colour_bar(ax, drawn, title)
+    style: dict[str, Any],
+) -> Any:
+    if grid is None:
+        size = np.clip(1e4 / len(values), 1, 50)
+        return ax.scatter(*xy.T, c=values, s=size, linewidths=0, **style)
+    extent = [
+        end + side * step / 2
+        for axis, step in zip((grid.x, grid.y), grid.steps, strict=True)
+        for end, side in ((axis[0], -1), (axis[-1], 1))
+    ]
+    image = grid.raster(values)
+    return ax.imshow(
+        image, extent=extent, origin="lower", interpolation="nearest", **style
+    )
 
 
-def mark_sites(ax: Any, sites: FloatArray, is_lonlat: bool) -> None:
-    """Mark the sites that fall on the map, without widening it."""
-    x, y, limits = sites[:, 0], sites[:, 1], ax.axis()
-    if is_lonlat:
-        x = (x - limits[0]) % 360 + limits[0]
-    size = np.clip(2000 / len(x), 0.5, 9)
-    ax.scatter(x, y, s=size, c="black", edgecolors="white", linewidths=size / 15)
+def mark_sites(ax: Any, sites: FloatArray, turn: float | None) -> None:
+    """Small rings, through which the map shows, and which do not widen it."""
+    (x, y), limits = sites[np.sort(distinct_rows(sites)[0]), :2].T, ax.axis()
+    if turn:
+        x = (x - limits[0]) % turn + limits[0]
+    size = np.clip(700 / max(len(x), 1), 0.8, 7)
+    ax.scatter(
+        x, y, s=size, facecolors="none", edgecolors="black", alpha=0.6,
+        linewidths=0.15 * np.sqrt(size),
+    )  # fmt: skip
+    ax.axis(limits)
+
+
+def draw_boundaries(ax: Any, boundaries: Any, places: Places) -> None:
+    """Outline polygons, or draw lines, without widening the map."""
+    if not hasattr(boundaries, "geom_type"):
+        raise TypeError(
+            "boundaries must be a GeoDataFrame, a GeoSeries or a shapely geometry. Read a "
+            "file with geopandas.read_file."
+        )
+    shapely, limits = optional("shapely", "geo"), ax.axis()
+    shapes, turn = in_plane_of(boundaries, places)
+    parts = shapely.get_parts(shapes)
+    outlines = [*shapely.get_rings(parts), *parts[shapely.get_dimensions(parts) == 1]]
+    view = shapely.box(limits[0], limits[2], limits[1], limits[3])
+    lines, is_seen = [], False
+    for shift in [-turn, 0.0, turn] if turn else [0.0]:
+        move = np.array([shift, 0.0])
+        is_seen |= shapely.intersects(
+            parts, shapely.transform(view, partial(np.add, -move))
+        ).any()
+        lines += [shapely.get_coordinates(line) + move for line in outlines]
+    if not is_seen:
+        warn(
+            "None of the boundaries falls on the map. Check that both are in the same "
+            "reference system and units.",
+            ValueWarning,
+        )
+    collection = optional("matplotlib.collections", "plot").LineCollection
+    ax.add_collection(collection(lines, colors="0.1", linewidths=0.6, zorder=3))
     ax.axis(limits)

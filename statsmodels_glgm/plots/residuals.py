@@ -9,9 +9,10 @@ import numpy as np
 from scipy import special
 from statsmodels.genmod import families
 from statsmodels.nonparametric.smoothers_lowess import lowess
+from statsmodels.stats.proportion import proportion_confint
 
 from ..arrays import FloatArray
-from .canvas import GUIDE, POINTS, legend_above, name_extremes
+from .canvas import GUIDE, POINTS, legend_above, name_extremes, plain_log_ticks
 
 
 def stabilised(family: families.Family, mu: FloatArray) -> tuple[FloatArray, str]:
@@ -89,18 +90,79 @@ def binned_residuals(
 
 def weighted_points(ax: Any, x: FloatArray, y: FloatArray, weights: FloatArray) -> None:
     """Points whose area follows their weight."""
-    sizes = np.clip(20 * weights / weights.mean(), 4, 160)
-    ax.scatter(x, y, **{**POINTS, "s": sizes}, label="observed")
+    crowding = np.clip(300 / len(x), 0.3, 1)
+    sizes = crowding * np.clip(20 * weights / weights.mean(), 4, 160)
+    style = {**POINTS, "s": sizes, "alpha": POINTS["alpha"] * np.sqrt(crowding)}
+    ax.scatter(x, y, **style, label="observed")
 
 
-def fitted_curve(ax: Any, grid: FloatArray, curves: FloatArray, joined: bool) -> None:
+def bin_means(
+    x: FloatArray, y: FloatArray, weights: FloatArray, is_continuous: bool
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The mean of `x` and of `y`, and the weight, in each category or quantile of `x`."""
+    known = np.isfinite(x) & (weights > 0)
+    x, y, weights = x[known], y[known], weights[known]
+    count = int(np.clip(np.sqrt(len(x)) / 2, 3, 20))
+    keys: Any = x
+    if is_continuous and len(np.unique(x)) > count:
+        keys = np.searchsorted(np.quantile(x, np.arange(1, count) / count), x)
+    group = np.unique(keys, return_inverse=True)[1]
+    total = np.bincount(group, weights).astype(float)
+    across, up = (np.bincount(group, weights * v) / total for v in (x, y))
+    return across, up, total
+
+
+def binned_points(
+    ax: Any, x: FloatArray, y: FloatArray, trials: FloatArray, with_limits: bool
+) -> None:
+    """The limits are Wilson's, for proportions of independent outcomes."""
+    if with_limits:
+        lower, upper = proportion_confint(y * trials, trials, method="wilson")
+        ax.vlines(x, lower, upper, color="0.6", linewidth=1)
+    name = "observed in bins, 95% interval" if with_limits else "observed mean in bins"
+    ax.scatter(x, y, s=24, color="black", zorder=3, label=name)
+
+
+def log_scale(ax: Any, values: FloatArray) -> None:
+    """Where there are zeros, the scale is linear below the smaller of the others."""
+    if values.min() > 0:
+        ax.set_yscale("log")
+    else:
+        small = np.quantile(values[values > 0], 0.05)
+        linear = 10 ** np.floor(np.log10(small))
+        ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
+        ax.set_ylim(-0.15 * linear, 1.5 * max(values.max(), ax.dataLim.y1))
+    plain_log_ticks(ax.yaxis, *ax.get_ylim())
+
+
+def influence_bubbles(
+    ax: Any,
+    leverage: FloatArray,
+    residual: FloatArray,
+    influence: FloatArray,
+    names: Sequence[Any],
+    style: dict[str, Any],
+) -> None:
+    """`style` holds the area of the largest bubble as ``s``."""
+    sizes = np.nan_to_num(np.abs(influence))
+    areas = 6 + style["s"] * sizes / max(sizes.max(), 1e-300)
+    ax.scatter(leverage, residual, **{"linewidths": 0, **style, "s": areas})
+    ax.axhline(0, **GUIDE)
+    name_extremes(ax, leverage, residual, names, sizes, most=5)
+
+
+def fitted_curve(
+    ax: Any,
+    grid: FloatArray,
+    curves: FloatArray,
+    averaged: FloatArray | None,
+    joined: bool,
+) -> None:
     """`curves` holds the lower limit, the estimate and the upper limit."""
     lower, middle, upper = curves
     if joined:
-        ax.plot(grid, middle, color="C3", label="fitted")
-        ax.fill_between(
-            grid, lower, upper, color="C3", alpha=0.15, lw=0, label="95% interval"
-        )
+        ax.plot(grid, middle, color="C3", label="fitted, 95% interval")
+        ax.fill_between(grid, lower, upper, color="C3", alpha=0.15, lw=0)
     else:
         spread = np.abs([middle - lower, upper - middle])
         ax.errorbar(
@@ -111,4 +173,8 @@ def fitted_curve(ax: Any, grid: FloatArray, curves: FloatArray, joined: bool) ->
             color="C3",
             label="fitted, 95% interval",
         )
+    if averaged is not None:
+        look = {"linestyle": "--"} if joined else {"linestyle": "", "marker": "x"}
+        at = grid if joined else grid + 0.25
+        ax.plot(at, averaged, color="C3", label="averaged over latent effects", **look)
     legend_above(ax)

@@ -13,6 +13,7 @@ from ..inference.marginals import Marginals
 from ..laws import Law, law_of
 
 _CRPS_DRAWS = 2000
+_NODES = 101
 
 
 def _law(fit: DiagnosableFit, eta: FloatArray, weights: FloatArray) -> Law:
@@ -47,6 +48,26 @@ def quantile(
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
         result[rows] = high / np.ravel(law.multiplier)
     return result
+
+
+def exceedance(
+    fit: DiagnosableFit, eta: Marginals, weights: FloatArray, threshold: FloatArray
+) -> FloatArray:
+    """The chance that a response, on the scale of the mean, is above each threshold."""
+    if isinstance(fit.family, families.Gaussian):
+        spread = np.sqrt(eta.sd**2 + fit.scale / weights)
+        return special.ndtr((eta.mean - threshold) / spread)
+    chance = np.empty(len(weights))
+    # The nodes crowd where a mean is near the threshold, which must then be a mean.
+    near = np.maximum(np.nan_to_num(threshold, posinf=1e300), 1e-300)
+    for rows in blocks(len(weights), 2 * _NODES):
+        with np.errstate(all="ignore"):
+            values, mass = predictive_nodes(
+                fit, eta.take(rows), near[rows], weights[rows], _NODES
+            )
+            above = _law(fit, values, weights[rows]).above(threshold[rows, None])
+        chance[rows] = (above * mass).sum(axis=1)
+    return np.clip(chance, 0.0, 1.0)
 
 
 def scores(

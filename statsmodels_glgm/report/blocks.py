@@ -9,6 +9,7 @@ from statsmodels.genmod import families
 from ..diagnostics import goodness, residuals
 from ..diagnostics.influence import Influence
 from ..fits.base import Fit
+from ..inputs.columns import name_rows
 from ..r2.pseudo import Measures
 
 
@@ -43,12 +44,22 @@ def diagnostic_blocks(influence: Influence, rows: pd.Index) -> list[pd.DataFrame
         ["deviance", "Pearson", "df"],
     )
     cooks = influence.cooks_distance
-    # NaN marks a row that alone determines a coefficient: none is more influential.
-    top = np.argsort(-np.nan_to_num(cooks, nan=np.inf), kind="stable")[:3]
+    top = np.argsort(-cooks, kind="stable")[: min(3, np.isfinite(cooks).sum())]
     columns = cooks, influence.leverage, influence.standardised(residual)
     influential = pd.DataFrame(
         np.column_stack(columns)[top],
         [f"Most influential row: {label}" for label in rows[top]],
         ["Cook's d", "leverage", "std resid"],
     )
-    return [block.map("{:.4g}".format) for block in (spread, dispersion, influential)]
+    blocks = spread, dispersion, influential
+    return [block.map("{:.4g}".format) for block in blocks if len(block)]
+
+
+def lone_rows_note(influence: Influence, rows: pd.Index) -> list[str]:
+    lone = np.isnan(influence.cooks_distance) & (influence.leverage == 1)
+    if not lone.any():
+        return []
+    return [
+        f"A coefficient rests on one row alone (the only one of a category, say) at "
+        f"{name_rows(rows, lone)}, which the ranking of influence leaves out."
+    ]

@@ -11,12 +11,12 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..fits.base import Doubt
-from ..inference.settings import METHOD_NAMES
+from ..inference.settings import METHOD_NAMES, Settings
 from ..notices import warn
 from ..r2 import caveats
 from ..r2 import table as r2
 from ..r2.zhang import Convention
-from .blocks import diagnostic_blocks, level_note, r2_block
+from .blocks import diagnostic_blocks, level_note, lone_rows_note, r2_block
 from .layout import Content, Items
 
 _TOTALS_AGREE = 0.1
@@ -31,6 +31,10 @@ def _number(value: float) -> str:
     return f"{value:.4g}" if value and not 0.1 <= abs(value) < 1e4 else f"{value:.4f}"
 
 
+def _method_name(settings: Settings) -> str:
+    return "REML (closed form)" if settings.reml else METHOD_NAMES[settings.method]
+
+
 def _header(results: Any, yname: str | None) -> tuple[Items, Items]:
     fit, now = results._fit, time.localtime()
     field, settings = fit.problem.structure.field, fit.settings
@@ -40,10 +44,7 @@ def _header(results: Any, yname: str | None) -> tuple[Items, Items]:
         ("Model Family:", type(fit.family).__name__),
         ("Link Function:", type(fit.family.link).__name__),
         ("Covariance:", str(field.kernel) if field else "none"),
-        (
-            "Method:",
-            "REML (closed form)" if settings.reml else METHOD_NAMES[settings.method],
-        ),
+        ("Method:", _method_name(settings)),
         ("Date:", time.strftime("%a, %d %b %Y", now)),
         ("Time:", time.strftime("%H:%M:%S", now)),
     ]
@@ -124,6 +125,24 @@ def _total_note(fit: Any) -> list[str]:
     return [note]
 
 
+def brief(results: Any) -> tuple[str, pd.DataFrame, list[str]]:
+    """The estimates and the doubts, without the refits of a summary."""
+    fit, labels = results._fit, results._labels
+    title = (
+        f"{type(fit.family).__name__} GLGM of {labels.response}, fitted to "
+        f"{len(fit.obs):,} rows by {_method_name(fit.settings)}"
+    )
+    p = len(labels.coefficients)
+    columns = np.column_stack([results.params, results.bse, results.conf_int()])[:p]
+    variances = results.variance_params
+    table = pd.DataFrame(columns, labels.coefficients, variances.columns)
+    notes = [str(check) for check in results._checks if not check.passed]
+    notes.append(
+        "Intervals are 95%. summary() adds the likelihood, R² and diagnostics."
+    )
+    return title, pd.concat([table, variances]), notes
+
+
 def _is_slow_to_fit(fit: Any) -> bool:
     field = fit.problem.structure.field
     sites = len(field.sites) if field else 0
@@ -168,6 +187,7 @@ def describe(
     ]
     if diagnostics:
         blocks += diagnostic_blocks(results._influence, labels.rows)
+        notes += lone_rows_note(results._influence, labels.rows)
     columns = results.params, results.bse, results.tvalues, results.pvalues
     return Content(
         title or "Generalized Linear Geostatistical Model Results",

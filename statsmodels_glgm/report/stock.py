@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from ..fits.plain import is_quasi
-from .blocks import diagnostic_blocks, level_note, r2_block
+from .blocks import diagnostic_blocks, level_note, lone_rows_note, r2_block
 from .layout import block_table, text_width
 from .markup import Summary, wrap
 
@@ -25,6 +29,7 @@ def extended_summary(results: Any, stock: Any, diagnostics: bool) -> Summary:
         blocks = [r2_block(measures)]
         if diagnostics:
             blocks += diagnostic_blocks(results._influence, results._labels.rows)
+            notes += lone_rows_note(results._influence, results._labels.rows)
         width = text_width(summary.tables[-1])
         summary.tables += [block_table(block, width) for block in blocks]
         notes += level_note(fit)
@@ -35,3 +40,17 @@ def extended_summary(results: Any, stock: Any, diagnostics: bool) -> Summary:
     if lines := [*filter(None, [stock.extra_txt]), *wrap(notes)]:
         summary.add_extra_txt(lines)
     return summary
+
+
+def brief(results: Any, response: str) -> tuple[str, pd.DataFrame, list[str]]:
+    model = results.model
+    family = f"{type(model.family).__name__} " if hasattr(model, "family") else ""
+    title = f"{family}{type(model).__name__} of {response}, fitted to {results.nobs:,.0f} rows"
+    table = pd.DataFrame({"estimate": results.params}, model.data.param_names)
+    with (
+        suppress(ValueError, TypeError),
+        np.errstate(invalid="ignore"),
+    ):  # it may have none
+        table["std_err"] = results.bse
+        table[["lower", "upper"]] = results.conf_int()
+    return title, table, ["Intervals are 95%. See summary() and r2_table()."]

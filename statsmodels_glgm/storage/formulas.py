@@ -8,6 +8,7 @@ from __future__ import annotations
 import importlib
 import pickle
 import sys
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from types import ModuleType
@@ -41,7 +42,7 @@ def pack_formula(formula: Formula, terms: dict[str, IntArray]) -> State:
     }
 
 
-def _unpack_variables(variables: State) -> dict[str, Any]:
+def unpack_variables(variables: State) -> dict[str, Any]:
     script = vars(sys.modules["__main__"])
     found = {name: script[name] for name in variables if name in script}
     for name, state in variables.items():
@@ -54,12 +55,14 @@ def _unpack_variables(variables: State) -> dict[str, Any]:
 
 
 def unpack_formula(state: State, frame: pd.DataFrame, exog: pd.DataFrame) -> Formula:
-    variables = _unpack_variables(state["variables"])
+    variables = unpack_variables(state["variables"])
     formula = Formula(
         state["text"], state["engine"], variables, dropped=tuple(state["dropped"])
     )
     try:
-        _, design, spec = formula.evaluate(frame)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # they were given when the model was made
+            _, design, spec = formula.evaluate(frame)
         rebuilt, size = (
             design[exog.columns].to_numpy(),
             np.abs(exog.to_numpy()).max(axis=0),

@@ -45,7 +45,8 @@ class Saving:
         Parameters
         ----------
         fname : str, path or binary file
-            If the save fails, a file that is already there is left as it was.
+            If the save fails, a file that is already there is left as it was. A pipe or
+            a device is written to, and not replaced.
         remove_data : bool, default False
             Call `remove_data` first.
 
@@ -58,6 +59,9 @@ class Saving:
         content = pickle.dumps(self, protocol=5)
         if hasattr(fname, "write"):
             fname.write(content)
+            return
+        if Path(fname).exists() and not Path(fname).is_file():  # a pipe, or a device
+            Path(fname).write_bytes(content)
             return
         target = Path(fname).resolve()
         draft = target.with_name(f".{target.name}.{os.getpid()}.part")

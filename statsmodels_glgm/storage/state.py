@@ -1,6 +1,7 @@
 """A GLGM and its estimates as plain values.
 
-A change to what is written here takes a new `FORMAT`, and a migration in `upgraded`.
+A release that changes what is written here takes a new `FORMAT`, and a migration in
+`upgraded`.
 """
 
 from __future__ import annotations
@@ -9,9 +10,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.genmod import families
 
 from .. import covariance
+from ..extras import optional
 from ..fits.base import Likelihood
 from ..fits.families import family_and_link, own_family
 from ..fits.latent import LatentFit
@@ -24,6 +27,7 @@ from ..inference.neighbor_check import NeighborEffect
 from ..inference.problem import Problem
 from ..inference.settings import Settings
 from ..inputs.coordinates import Coordinates
+from ..inputs.offsets import Source, find_sources
 from ..inputs.table import Table
 from .formulas import pack_formula, unpack_formula
 from .tables import State, pack_frame, pack_index, unpack_frame, unpack_index
@@ -72,6 +76,7 @@ def pack_model(model: Any) -> State:
         "frame": None if table.frame is None else pack_frame(table.frame),
         "formula": table.formula and pack_formula(table.formula, model._labels.terms),
         "left_out": dict(table.left_out),
+        "sources": {name: tuple(source) for name, source in table.sources.items()},
         "family": {
             "name": name,
             "link": link,
@@ -85,22 +90,48 @@ def pack_model(model: Any) -> State:
     }
 
 
+def _with_geometry(frame: pd.DataFrame, where: Coordinates | None) -> pd.DataFrame:
+    """Format 1 left out the geometry column, but kept the coordinates that it held."""
+    if not (where and where.geometry) or where.geometry in frame.columns:
+        return frame
+    try:
+        points = optional("geopandas", "geo").points_from_xy(
+            *where.values.T, crs=where.crs
+        )
+    except ImportError:
+        return frame
+    return frame.assign(**{where.geometry: points}).set_geometry(where.geometry)
+
+
+def _sources(state: State, frame: pd.DataFrame) -> dict[str, Source]:
+    """Format 1 did not note the column behind an offset or exposure of values."""
+    named = state["vector_columns"]
+    return find_sources(
+        {k: v for k, v in state["vectors"].items() if k not in named}, frame, {}
+    )
+
+
 def unpack_model(state: State) -> tuple[Table, dict[str, Any], Settings]:
     """Return the model's rows, its other arguments, and the settings of its last fit."""
     index = unpack_index(state["index"])
     exog = unpack_frame(state["exog"], index)
     frame = None if state["frame"] is None else unpack_frame(state["frame"], index)
+    where = state["coordinates"] and Coordinates(**state["coordinates"])
+    sources = {name: Source(*parts) for name, parts in state.get("sources", {}).items()}
+    if frame is not None and "sources" not in state:
+        frame, sources = _with_geometry(frame, where), _sources(state, frame)
     table = Table(
         unpack_frame(state["endog"], index),
         exog,
         state["labelled"],
         state["vectors"],
-        state["coordinates"] and Coordinates(**state["coordinates"]),
+        where,
         {name: unpack_frame(labels, index) for name, labels in state["groups"].items()},
         state["vector_columns"],
         state["formula"] and unpack_formula(state["formula"], frame, exog),
         frame,
         state["left_out"],
+        sources,
     )
     family, kernel = state["family"], state["covariance"]
     extra = {} if family["alpha"] is None else {"alpha": family["alpha"]}

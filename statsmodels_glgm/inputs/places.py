@@ -1,0 +1,109 @@
+"""Rows as places on a map: their plane, their grid, and the layers stacked on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import BoolArray, FloatArray, IntArray, distinct_rows
+from ..prediction.lattice import Lattice, find_lattice, unwrapped
+from .columns import aligned, column, preview, require
+from .coordinates import Coordinates, is_geometry
+from .groups import level_codes, levels_of
+
+
+@dataclass(frozen=True)
+class Places:
+    """`xy`, `lattice` and `place` are of the `shown` rows, those with coordinates."""
+
+    where: Coordinates
+
+    @classmethod
+    def of(cls, where: Coordinates | None) -> Places:
+        if where is None:
+            raise ValueError(
+                "This prediction has no coordinates, so it cannot be mapped."
+            )
+        if where.values.shape[1] < 2:
+            raise ValueError("A map needs two coordinates, but this model has one.")
+        if not (places := cls(where)).shown.any():
+            raise ValueError("No row has its coordinates, so there is nothing to map.")
+        return places
+
+    @cached_property
+    def shown(self) -> BoolArray:
+        return np.isfinite(self.where.values[:, :2].sum(axis=1))
+
+    @cached_property
+    def xy(self) -> FloatArray:
+        """Unbroken across the date line."""
+        x, y = self.where.values[self.shown, :2].T
+        return np.column_stack([unwrapped(x, self.where.turn), y])
+
+    @cached_property
+    def lattice(self) -> Lattice | None:
+        return find_lattice(self.xy)
+
+    @property
+    def grid(self) -> Lattice | None:
+        """The lattice, if its points stand for cells."""
+        return self.lattice if self.lattice and self.lattice.is_tiled else None
+
+    @cached_property
+    def place(self) -> IntArray:
+        keys = self.grid.cell[:, None] if self.grid else self.xy
+        return distinct_rows(keys)[1]
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Several maps of one region, such as years; `layer` gives each shown row's."""
+
+    name: str
+    levels: pd.Index
+    layer: IntArray
+
+
+def read_stack(
+    by: Any, frame: pd.DataFrame | None, index: pd.Index, places: Places
+) -> Stack:
+    if isinstance(by, str):
+        by = column(pd.DataFrame() if frame is None else frame, by, "by")
+    labels = aligned(by, index, "by").iloc[places.shown]
+    if labels.shape[1] != 1:
+        raise ValueError("by must be one column. Join several into one label.")
+    known = labels.notna().all(axis=1).to_numpy()
+    require(known, labels.index, "by is missing", "Give every row a label.")
+    levels = levels_of(labels)
+    name = levels.name if isinstance(levels.name, str) else "layer"
+    return Stack(name, levels, level_codes(labels, levels))
+
+
+def find_stack(
+    frame: pd.DataFrame | None, places: Places, preferred: list[str]
+) -> Stack | None:
+    """The column whose every value has one row at each of about the same places."""
+    count, found = places.place.max() + 1, []
+    if frame is None or count == len(places.place):
+        return None
+    for name in sorted(frame.columns, key=lambda name: name not in preferred):
+        values = frame[name]
+        if not isinstance(name, str) or values.ndim > 1 or is_geometry(values):
+            continue
+        try:
+            layer, levels = pd.factorize(values.iloc[places.shown])
+        except TypeError:  # lists, say
+            continue
+        is_dense = layer.min() >= 0 and count * len(levels) <= 2 * len(layer)
+        if is_dense and len(np.unique(layer * count + places.place)) == len(layer):
+            found.append((name, layer))
+    if any(not np.array_equal(layer, found[0][1]) for _, layer in found):
+        raise ValueError(
+            f"Each place has several rows, and any of {preview(n for n, _ in found)} "
+            "could tell their maps apart. Name one with by=."
+        )
+    return read_stack(found[0][0], frame, frame.index, places) if found else None

@@ -1,0 +1,71 @@
+"""Marginal effects, averaged over the latent effects."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from helpers import F, quick, survey
+from numpy.testing import assert_allclose
+from scipy import stats
+
+BINARY = survey(n=100, trials=1, repeats=3).assign(
+    k=lambda d: d.index % 5, g=lambda d: d.index // 3
+)
+
+
+def test_probit_has_a_closed_form():
+    results = quick(survey("probit"), "probit")
+
+    def effect(params):
+        shrink = 1 / np.sqrt(1 + np.exp(params[2]))
+        eta = results.model.exog @ params[:2]
+        return np.mean(stats.norm.pdf(shrink * eta)) * shrink * params[1]
+
+    params, found = results.params.to_numpy(), results.get_margeff()
+    slopes = [
+        (effect(params + h) - effect(params - h)) / 2e-6 for h in 1e-6 * np.eye(4)
+    ]
+    assert found.margeff == pytest.approx([effect(params)], rel=1e-9)
+    error = np.sqrt(slopes @ results.cov_params().to_numpy() @ slopes)
+    assert found.margeff_se == pytest.approx([error], rel=1e-5)
+    assert "averaged over the latent" in str(found.summary()) and "dy/dx" in repr(found)
+
+
+def test_the_log_link_gains_half_of_the_variance():
+    data = survey("poisson", sigma2=4, repeats=2).assign(time=lambda d: 1 + d.east)
+    results = quick(data, "poisson", exposure="time", nugget=True, fixed={"tau2": 0.5})
+    variance = results.variance_params.estimate["sigma2"] + 0.5
+    mean = data.time * np.exp(results.model.exog @ results.fe_params + variance / 2)
+    assert_allclose(
+        results.get_margeff("all").margeff[:, 0], mean * results.params["x"]
+    )
+    semi = results.get_margeff(method="eydx")
+    assert_allclose(
+        [*semi.margeff, *semi.margeff_se], [results.params.x, results.bse.x]
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"at": "mean", "method": "eyex"},
+        {"at": "median", "method": "dyex", "atexog": {1: 1.0}},
+        {"at": "zero"},
+        {"method": "eydx", "atexog": {2: 1.0}},
+        {"dummy": True, "count": True},
+    ],
+)
+def test_without_a_variance_they_are_statsmodels_own(options):
+    formula = "y ~ I(kind == 'a') + x + k"
+    model = smf.glgm(
+        formula, BINARY, groups="g", family=F.Binomial(), fixed={"var_g": 1e-12}
+    )
+    results = model.fit(method="laplace")
+    found = results.get_margeff(**options).summary_frame()
+    plain = smf.logit(formula, BINARY).fit(disp=False)
+    plain._results.params = results.params.to_numpy()
+    plain._results.normalized_cov_params = results.cov_params().to_numpy()
+    expected = plain.get_margeff(**options)
+    assert list(found) == list(expected.summary_frame())
+    assert_allclose(found.iloc[:, 0], expected.margeff, atol=1e-6)
+    assert_allclose(found.iloc[:, 1], expected.margeff_se, atol=1e-6)
