@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs package benchmark
+.PHONY: demo test drop-in lint docs package benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/frogs.py
@@ -10,6 +10,9 @@ demo: $(VENV)/.demo
 # One BLAS thread per worker: the workers already fill the cores.
 test: $(VENV)/.test
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto
+
+drop-in: $(VENV)/.test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python .ci/statsmodels_suite.py
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

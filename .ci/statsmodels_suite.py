@@ -21,8 +21,11 @@ MODULES = {
     "stats": ["influence"],
 }
 #: The tests that must fail, each with the deliberate difference that it shows. The
-#: manual lists the same ones, under "Where statsmodels differs from R".
-DIFFERENCES = {}
+#: manual lists them under "smg.GLM in place of GLM".
+DIFFERENCES = {
+    "TestGlmNegbinomial::test_tpvalues": "Wald tests in quasi fits use Student's t",
+    "TestWtdGlmGammaNewton::test_init_kwargs": "an unknown argument is an error",
+}
 
 
 def pytest_collectstart(collector):

@@ -74,10 +74,10 @@ class _Extension(Brief, pickling.Saving, R2Mixin, VarianceMixin):
 
     def _announced(self, fit: AnyFit) -> AnyFit:
         if not fit.converged:
+            other = "powell" if isinstance(fit, MixedFit) else "bfgs"
             warn(
-                "This fit did not converge, so R² measures, tests and diagnostics that rest "
-                "on it are doubtful. Fit again with another method, such as "
-                f"{'powell' if isinstance(fit, MixedFit) else 'bfgs'!r}, or a larger maxiter.",
+                "This fit did not converge, so R² measures, tests and diagnostics that "
+                f"rest on it are doubtful. Try a larger maxiter, or method={other!r}.",
                 ConvergenceWarning,
             )
         return fit

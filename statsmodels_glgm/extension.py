@@ -176,8 +176,9 @@ def _load(state: Mapping[str, Any]) -> Any:
     results: Any = object.__new__(extended)
     vars(results).update(state["attributes"])
     unpack_stock(results, state.get("formula"))
-    if isinstance(results.model, glm.GLM):
-        results.model._estimate_x2_scale = partial(pearson_scale, results.model)
+    model = results.model
+    if getattr(type(model), "_estimate_x2_scale", pearson_scale) is not pearson_scale:
+        model._estimate_x2_scale = partial(pearson_scale, model)
     snapshots.watch(results)
     return wrap(results) if state["wrapped"] else results
 

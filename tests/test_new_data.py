@@ -179,9 +179,6 @@ ONE_LABEL = [
 ]
 
 
-@pytest.mark.filterwarnings(
-    "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning"
-)
 @pytest.mark.parametrize("pair", ONE_LABEL)
 @pytest.mark.parametrize("order", [1, -1])
 def test_known_labels_in_another_type(pair, order):
@@ -303,7 +300,8 @@ def test_a_typographic_minus_is_a_minus(column):
         **{column: data[column].astype(str).str.replace("-", "\u2212")}
     )
     results, clean = (
-        quick(each, "gaussian", fixed={"scale": 0.3, "phi": 0.2}, groups="g") for each in (typeset, data)
+        quick(each, "gaussian", fixed={"scale": 0.3, "phi": 0.2}, groups="g")
+        for each in (typeset, data)
     )
     assert_allclose(results.params, clean.params)
     assert_allclose(results.predict(typeset), clean.fittedvalues, atol=1e-8)

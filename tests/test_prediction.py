@@ -372,3 +372,31 @@ def test_aggregate_warns_if_the_nugget_matters_and_was_not_chosen():
     large.get_prediction(NEW, which="linear").aggregate()
     with pytest.raises(TypeError, match="may also be 'average'"):
         large.predict(NEW, include_nugget="mean")
+
+
+@pytest.mark.parametrize(
+    ("covariance", "expected"),
+    [
+        ("exponential", [2.1265654, 1.3639531, 0.48269509, 0.60863868]),
+        ("spherical", [2.1168435, 1.38617169, 0.63726587, 0.87145508]),
+        ("gaussian", [2.15644843, 1.32695065, 0.29087457, 0.3768917]),
+        (smg.Matern(1.5), [2.12518827, 1.35013763, 0.26781228, 0.31522764]),
+    ],
+)
+def test_the_manuals_recipe_for_gstats_krige(covariance, expected):
+    """var1.pred and var1.var of gstat 2.1, for vgm(0.8, model, 1.5, 0.2)."""
+    data = {
+        "x": [0, 1, 2, 0.5, 1.5, 2.5, 0.2, 1.8],
+        "y": [0, 0.3, 0.1, 1, 1.2, 0.9, 2, 2.2],
+        "w": [1, 2, 0, 3, 1, 2, 4, 0],
+        "z": [1.2, 2.1, 0.4, 2.9, 1.7, 1.5, 3.8, 0.9],
+    }
+    fixed = {"sigma2": 0.8, "phi": 1.5, "scale": 0.2}
+    fit = smg.glgm(
+        "z ~ w", data, coords=["x", "y"], covariance=covariance, fixed=fixed
+    ).fit()
+    new = {"x": [0.7, 2.2], "y": [0.6, 1.7], "w": [2, 1]}
+    found = fit.get_prediction(new, param_uncertainty=True)
+    assert_allclose(
+        [*found.predicted_mean, *found.se_mean**2 + fit.scale], expected, atol=1e-7
+    )

@@ -268,12 +268,15 @@ class PlotsMixin(DiagnosticsMixin):
             pooled = np.bincount(site, weights * values) / np.bincount(site, weights)
             is_amount = link_name(self._fit.family.link) == "log"
             style = colours.style(pooled, "viridis", is_amount)
+        is_ours = ax is None
         ((ax,),) = maps.map_axes(ax, places, 1)
         drawn = maps.site_map(ax, places.xy[first], pooled, style, signed)
         if boundaries is not None:
             maps.draw_boundaries(ax, boundaries, places)
         maps.frame_map(ax, places)
         maps.colour_bar(ax, drawn, title, pooled)
+        if is_ours:
+            maps.settle(ax.figure)
         return ax.figure
 
     def plot_residual_map(

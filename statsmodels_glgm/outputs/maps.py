@@ -104,13 +104,18 @@ class Atlas:
                     panel.update_datalim(places.xy)
                     panel.autoscale_view()
                 if sites:
-                    maps.mark_sites(panel, sites[k], places.where.turn)
+                    shades = drawn.to_rgba(values[here])
+                    maps.mark_sites(
+                        panel, sites[k], places, places.xy[rows[here]], shades
+                    )
                 if boundaries is not None:
                     maps.draw_boundaries(panel, boundaries, places)
                 maps.frame_map(panel, places, is_one_of_many=ax is None and count > 1)
                 cell = panel.get_subplotspec()
                 if panel is panels[-1] or (cell and cell.is_last_col()):
                     maps.colour_bar(panel, drawn, self.titles[name], values)
+        if ax is None:
+            maps.settle(blocks[0][0].figure)
         return blocks[0][0].figure
 
 

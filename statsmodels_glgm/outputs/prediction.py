@@ -364,7 +364,8 @@ class GLGMPrediction(Brief):
         fit = self._fit
         if self._which != "mean":
             name = {"linear": "linear predictor", "field": "spatial field"}[self._which]
-            return f"{name} ({link_name(fit.family.link)} scale)"
+            link = link_name(fit.family.link)
+            return name if link == "identity" else f"{name} ({link} scale)"
         name = self._labels.quantity(isinstance(fit.family, families.Binomial))
         is_rate = fit.obs.offset.any() and not self._data.targets.offset.any()
         is_rate &= link_name(fit.family.link) == "log"

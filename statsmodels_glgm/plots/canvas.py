@@ -74,7 +74,7 @@ def label(ax: Any, x: str, y: str, title: str = "") -> None:
         # "+2.02e3" in a corner, for years, is easily missed.
         if hasattr(formatter := axis.get_major_formatter(), "set_useOffset"):
             formatter.set_useOffset(False)
-            formatter.set_powerlimits((-5, 8))
+            formatter.set_powerlimits((-5, 9))
 
 
 def name_categories(ax: Any, categories: Sequence[Any] | None) -> None:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..arrays import FloatArray, distinct_rows
@@ -22,6 +23,7 @@ from .canvas import axes, is_skewed, label, literal, plain_log_ticks
 #: Inches: the area of a lone map, its longest side, and the widest figure.
 _AREA, _LONGEST, _WIDEST = 15.0, 7.0, 15.0
 _MOST_DECADES = 3
+_LUMA = (0.3, 0.59, 0.11)
 
 
 def _stretch(places: Places) -> float:
@@ -91,10 +93,10 @@ def frame_map(ax: Any, places: Places, is_one_of_many: bool = False) -> None:
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(written))
     width, height = ax.get_position().size * ax.figure.get_size_inches()
     letters = max(len(written(round(end))) for end in ax.get_xlim()) + 2
-    for axis, room in ((ax.xaxis, width / (0.11 * letters)), (ax.yaxis, height / 0.5)):
+    for axis, room in ((ax.xaxis, width / (0.075 * letters)), (ax.yaxis, height / 0.4)):
         bins = int(np.clip(room, 2, 6))
         axis.set_major_locator(
-            ticker.MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10], min_n_ticks=1)
+            ticker.MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10], min_n_ticks=2)
         )
     if is_one_of_many:
         ax.label_outer()
@@ -171,12 +173,12 @@ def site_map(
 ) -> Any:
     """Signed values are sized by their magnitude, and others by quintile."""
     if signed:
-        sizes = 10 + 60 * np.abs(values) / max(np.abs(values).max(), 1e-300)
+        sizes = 16 + 50 * np.abs(values) / max(np.abs(values).max(), 1e-300)
         ax.set_facecolor("0.8")  # so that white needs no outline
     else:
         quintiles = np.quantile(values, [0.2, 0.4, 0.6, 0.8])
-        sizes = 10 + 14 * np.searchsorted(quintiles, values)
-    sizes = np.maximum(sizes * min(1.0, 200 / len(values)), 2)
+        sizes = 14 + 12 * np.searchsorted(quintiles, values)
+    sizes = np.maximum(sizes * min(1.0, 250 / len(values)), 4)
     return ax.scatter(*xy.T, c=values, s=sizes, linewidths=0, **style)
 
 
@@ -201,17 +203,32 @@ def surface(
     )
 
 
-def mark_sites(ax: Any, sites: FloatArray, turn: float | None) -> None:
-    """Small rings, through which the map shows, and which do not widen it."""
+def mark_sites(
+    ax: Any, sites: FloatArray, places: Places, xy: FloatArray, colours: FloatArray
+) -> None:
+    """Small rings, through which the map shows, and which do not widen it.
+
+    `colours` are those drawn at `xy`; a ring is white where the nearest is dark.
+    """
     (x, y), limits = sites[np.sort(distinct_rows(sites)[0]), :2].T, ax.axis()
-    if turn:
+    if turn := places.where.turn:
         x = (x - limits[0]) % turn + limits[0]
-    size = np.clip(700 / max(len(x), 1), 0.8, 7)
+    tree, reach = KDTree(xy), max(places.grid.steps) if places.grid else 0.0
+    distance, nearest = tree.query(np.nan_to_num(np.column_stack([x, y])))
+    under = colours[nearest]
+    is_dark = (distance <= reach) & (under[:, 3] > 0) & (under[:, :3] @ _LUMA < 0.4)
+    size = np.clip(1500 / max(len(x), 1), 1, 10)
     ax.scatter(
-        x, y, s=size, facecolors="none", edgecolors="black", alpha=0.6,
-        linewidths=0.15 * np.sqrt(size),
+        x, y, s=size, facecolors="none", edgecolors=np.where(is_dark, "white", "black"),
+        alpha=0.7, linewidths=0.17 * np.sqrt(size),
     )  # fmt: skip
     ax.axis(limits)
+
+
+def settle(figure: Any) -> None:
+    """A map's shape and its labels' room depend on each other, so one pass may clip."""
+    for _ in range(2):
+        figure.get_layout_engine().execute(figure)
 
 
 def draw_boundaries(ax: Any, boundaries: Any, places: Places) -> None:

@@ -45,7 +45,8 @@ def extended_summary(results: Any, stock: Any, diagnostics: bool) -> Summary:
 def brief(results: Any, response: str) -> tuple[str, pd.DataFrame, list[str]]:
     model = results.model
     family = f"{type(model.family).__name__} " if hasattr(model, "family") else ""
-    title = f"{family}{type(model).__name__} of {response}, fitted to {results.nobs:,.0f} rows"
+    name = f"{family}{type(model).__name__} of {response}"
+    title = f"{name}, fitted to {results.nobs:,.0f} rows"
     table = pd.DataFrame({"estimate": results.params}, model.data.param_names)
     with (
         suppress(ValueError, TypeError),
