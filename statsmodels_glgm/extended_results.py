@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from functools import cached_property
 from inspect import signature
 from typing import Any
@@ -14,7 +13,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod import generalized_linear_model as glm
 from statsmodels.regression import linear_model as linear
 from statsmodels.regression import mixed_linear_model as mixed
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from .arrays import IntArray
 from .fits.families import own_family
@@ -33,6 +32,7 @@ from .inputs.stock import (
     stock_observations,
 )
 from .inputs.stock_labels import (
+    design_without_data,
     fitted_positions,
     spec_attribute,
     stock_formula,
@@ -84,18 +84,36 @@ class _Extension(Brief, pickling.Saving, R2Mixin, VarianceMixin):
 
     @cached_property
     def _new_design(self) -> NewDesign | None:
-        """None where statsmodels' own reading of new rows is right, or beyond checking."""
-        if (
-            self._formula is None
-            or self.model.exog is None
-            or self._labels.frame is None
-        ):
+        """None where there is no table to check the formula against."""
+        formula, model = self._formula, self.model
+        if formula is None:
             return None
+        if model.exog is None:
+            return design_without_data(model, formula)
         labels = self._labels
-        assert labels.formula
-        exog = pd.DataFrame(self.model.exog, labels.rows, labels.coefficients)
-        design = NewDesign(labels.formula, labels.frame, exog)
-        return None if design.is_the_engines_own else design
+        if labels.frame is None or labels.formula is None:
+            return None
+        exog = pd.DataFrame(model.exog, labels.rows, labels.coefficients)
+        return NewDesign(labels.formula, labels.frame, exog)
+
+    def _own_design(self, formula: Formula, exog: Any) -> pd.DataFrame | None:
+        """The design of new rows, where statsmodels would not get it right."""
+        formula.require_spec()
+        try:
+            frame = as_frame(exog)
+        except (TypeError, ValueError):  # statsmodels takes more forms
+            return None
+        if design := self._new_design:
+            if not design.is_the_engines_own:
+                return design.at(frame)
+            design.vouch_for(frame)
+        elif self.model.exog is not None and self._labels.stale and not formula.is_bare:
+            warn(
+                "The formula no longer gives the fitted design, as the data or one of its "
+                "functions has changed. So its reading of new rows cannot be checked.",
+                ValueWarning,
+            )
+        return None
 
     def _on_new_rows(self, method: Any, args: Any, kwargs: Any) -> Any:
         """Call statsmodels' `method`, but not on a design that it would misread."""
@@ -104,14 +122,13 @@ class _Extension(Brief, pickling.Saving, R2Mixin, VarianceMixin):
         if given.get("exog") is None:
             return method(*args, **kwargs)
         if given.get("transform", True) and self._formula:
-            self._formula.require_spec()
-            frame = None
-            with suppress(TypeError, ValueError):  # statsmodels takes more forms
-                frame = as_frame(given["exog"])
-            if frame is not None and self._new_design:
-                given.update(exog=self._new_design.at(frame), transform=False)
+            design = self._own_design(self._formula, given["exog"])
+            if design is not None:
+                given.update(exog=design, transform=False)
+        # Whoever gives one of the two has thought of the matter.
+        is_given = any({**given, **kwargs}.get(name) is not None for name in NEUTRAL)
         for name in NEUTRAL:
-            if not given.get("args") and {**given, **kwargs}.get(name) is None:
+            if not (given.get("args") or is_given):
                 fitted = getattr(self.model, name, None)
                 if name == "exposure" and fitted is not None:
                     fitted = np.exp(fitted)  # the model holds its log

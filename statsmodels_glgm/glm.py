@@ -48,6 +48,12 @@ class GLM(stock.GLM):
         ]
         refuse_unknown(kwargs, known, "GLM")
         weights = freq_weights, var_weights
+        for given in (offset, exposure, *weights):
+            if isinstance(given, str):
+                raise TypeError(
+                    f"GLM takes values, as statsmodels' does: pass data[{given!r}] in place "
+                    "of the column's name."
+                )
         super().__init__(
             endog,
             exog,

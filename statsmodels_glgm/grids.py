@@ -21,6 +21,7 @@ from .inputs.coordinates import (
     turn_of,
     with_crs_of,
 )
+from .inputs.regions import warn_of_long_edges
 from .notices import warn
 from .prediction.lattice import covering, unwrapped
 
@@ -74,6 +75,7 @@ def _over_shapes(
     if shapely.get_dimensions(parts).max(initial=0) < 2:
         return _around_points(shapely.get_coordinates(parts), spacing, buffer, turn)
     if turn:
+        warn_of_long_edges(parts, turn)
         # Each part moves whole. Points along it show that its own width is no gap.
         west, _, east, _ = shapely.bounds(parts).T
         along = np.linspace(west, east, 73)

@@ -67,7 +67,14 @@ def _named(
             if not (isinstance(titles, tuple | list) and all(titles)):
                 titles = [f"band{number}" for number in rasters["band"].to_numpy()]
             for k, title in enumerate(titles):
-                yield f"{name}_{title}" if name else title, rasters.isel(band=k)
+                band = rasters.isel(band=k)
+                for each, own in (
+                    ("scales", "scale_factor"),
+                    ("offsets", "add_offset"),
+                ):
+                    if each in rasters.attrs:  # where the bands differ in it
+                        band = band.assign_attrs({own: rasters.attrs[each][k]})
+                yield f"{name}_{title}" if name else title, band
         elif name is None:
             raise ValueError(
                 "The raster has no name. Give it one: {'elevation': raster}."

@@ -324,6 +324,7 @@ def test_drop_keeps_a_constraint(build, options):
         return model.fit_constrained("x = 2 * east", **options)
 
     found, expected = smg.extend(fit(build, COUNTS)).drop([0]), fit(smf.glm, COUNTS[1:])
+    found = pickle.loads(pickle.dumps(found))
     assert_allclose(
         [found.params, found.bse], [expected.params, expected.bse], rtol=1e-6
     )

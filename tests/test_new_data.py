@@ -349,3 +349,66 @@ def test_a_category_of_one_row_is_noted_and_not_ranked():
         text = " ".join(str(results.summary()).split())
         assert "nan" not in text.lower() and "influential row: 0 " not in text
         assert text.count("Most influential") == 3 and "say) at row 0," in text
+
+
+def fill(x):
+    return x.fillna(x.mean())
+
+
+def rescale(x):
+    return x / 10 if x.max() > 100 else x
+
+
+@pytest.mark.parametrize("term", ["fill(x)", "x.ffill()", "rescale(x)"])
+def test_dependence_that_only_the_new_rows_bring_out(term):
+    for results in (grouped(term), smg.GLM.from_formula(f"y ~ {term}", DATA).fit()):
+        assert np.isfinite(results.predict(NEW)).all()
+        with pytest.raises(ValueError, match="not computed row by row"):
+            results.predict(NEW.assign(x=[1, np.nan, 250]))
+
+
+def test_a_function_that_has_changed_since_the_fit():
+    knot = [0.0]
+
+    def hinge(x):
+        return np.maximum(x - knot[0], 0)
+
+    mixed = smf.glgm("y ~ hinge(x)", DATA, groups="g")
+    fits = mixed.fit(), smg.GLM.from_formula("y ~ hinge(x)", DATA).fit()
+    for results in fits:
+        results.predict(NEW)
+    knot[0] = 1.0
+    for results in fits:
+        with pytest.raises(ValueError, match="has changed since the fit"):
+            results.predict(NEW)
+
+
+def test_summaries_outlast_remove_data():
+    results = smg.GLM.from_formula("y ~ I(x - x.mean())", DATA).fit()
+    results.remove_data()
+    for each in (results, pickle.loads(pickle.dumps(results))):
+        assert_allclose(each.predict(NEW), smf.ols("y ~ x", DATA).fit().predict(NEW))
+
+
+def test_fitted_offsets_are_not_lent_to_edited_rows():
+    results = counts_fit(offset=np.log(COUNTS.area + 1))
+    with pytest.warns(ValueWarning, match="leave it out"):
+        results.predict(COUNTS[:3].assign(area=1))
+
+
+def test_an_exposure_given_for_an_offset_does_not_count_twice():
+    new, named = NEW.assign(area=[1, 20, 300]), counts_fit(exposure="area")
+    found = counts_fit(offset=np.log(COUNTS.area)).predict(new, exposure=new.area)
+    assert_allclose(found, named.predict(new))
+    with pytest.warns(ValueWarning, match="both count"):
+        named.predict(new, offset=0)
+
+
+def test_labels_that_are_tuples_or_periods():
+    data = DATA.assign(
+        g=list(zip(DATA.g, DATA.g, strict=True)), day=DAYS.dt.to_period("D")
+    )
+    results = grouped("x", data)
+    assert_allclose(results.predict(data), grouped("x").fittedvalues, atol=1e-6)
+    by_day = smf.glgm("y ~ C(day)", data, coords=XY, fixed={"scale": 0.3}).fit()
+    assert_allclose(by_day.predict(data), by_day.fittedvalues, atol=1e-8)

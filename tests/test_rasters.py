@@ -37,7 +37,7 @@ def test_gdal_reads_the_system_the_place_and_the_gaps(tmp_path, coords):
             assert file.read(1, masked=True).count() == len(GRID)
             read = [values[0] for values in file.sample(GRID[["e", "n"]].to_numpy())]
         assert_allclose(read, prediction.predicted_mean)
-    assert rasters.x.units == "metre" and "proportion y" in rasters["mean"].long_name
+    assert rasters.x.units == "metre" and "proportion y" in rasters["mean"].description
 
 
 def test_crs_reprojects_or_names_but_never_relabels():
@@ -174,3 +174,15 @@ def test_sums_and_means_over_cells(tmp_path, slope):
 def test_mistakes_are_named(slope, data, options, words):
     with pytest.raises(ValueError, match=words):
         smg.sample_rasters(data, slope, **options)
+
+
+def test_a_raster_of_the_globe_has_no_seam():
+    lon, lat = np.arange(360.0), np.array([0.0, 1.0])
+    wave = xr.DataArray(
+        np.tile(wrapped := (lon + 180) % 360, (2, 1)), {"lat": lat, "lon": lon}
+    )
+    points = {"lon": [-0.3, -0.7], "lat": [0.5, 0.5]}
+    found = smg.sample_rasters(
+        points, {"z": wave}, coords=["lon", "lat"], method="linear"
+    )
+    assert_allclose(found.z, wrapped[0] + np.array(points["lon"]))

@@ -51,7 +51,10 @@ def test_cells_count_by_their_overlap(results):
     sides -= np.maximum(corners[:, None, :2], centres - 5e3)
     shares = np.maximum(sides, 0).prod(axis=2) / 1e8
     for crs in (32629, 4326):
-        totals = prediction.aggregate(boxes(*corners).to_crs(crs), statistic="total")
+        with pytest.warns(ValueWarning, match="only part of 0, at least 17%"):
+            totals = prediction.aggregate(
+                boxes(*corners).to_crs(crs), statistic="total"
+            )
         assert isinstance(totals, gpd.GeoDataFrame) and totals.crs == crs
         assert_allclose(totals["mean"][:4], (shares @ prediction.predicted_mean)[:4])
         assert_allclose(totals.weight, shares.sum(axis=1))
@@ -238,3 +241,33 @@ def test_rows_that_share_a_cell_are_never_overplotted_in_silence():
         prediction.to_xarray()
     assert prediction.to_xarray(by=np.repeat(["a", "b"], 100)).sizes["layer"] == 2
     plt.close("all")
+
+
+def test_weights_that_stop_at_the_border(results):
+    districts = boxes((4.03e5, 7e5, 4.45e5, 8e5), (4.45e5, 7e5, 4.98e5, 8e5))
+    people = (
+        GRID.buffer(5e3, cap_style="square").intersection(districts.union_all()).area
+    )
+    table = results.get_prediction(GRID).aggregate(
+        districts, people, clipped=True, size=2
+    )
+    assert_allclose(table.weight, districts.area)
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_what_goes_the_long_way_round_is_not_silent():
+    data = DATA.assign(lon=177 + 6 * DATA.east, lat=5 + 4 * DATA.north)
+    fit = quick(data, "poisson", "1", coords=LONLAT, metric="lonlat")
+    prediction = fit.get_prediction(smg.make_grid(data, 0.25, coords=LONLAT))
+    with pytest.warns(ValueWarning, match="most of the way round"):
+        prediction.aggregate(boxes((-177.5, 5, 178, 9), crs=4326), size=2)
+    with pytest.raises(ValueError, match="Most of the map would be lost"):
+        prediction.to_xarray(crs=3857)
+
+
+def test_stacks_of_two_columns_and_of_periods(yearly):
+    both = pd.concat([YEARS.assign(season=season) for season in ("dry", "wet")])
+    rasters = yearly.get_prediction(both).to_xarray(by=["year", "season"])
+    assert list(rasters.year_season[:3]) == ["2020, dry", "2020, wet", "2021, dry"]
+    months = YEARS.assign(month=pd.PeriodIndex(YEARS.year.astype(str), freq="M"))
+    assert yearly.get_prediction(months).to_xarray(by="month").month.dtype.kind == "M"

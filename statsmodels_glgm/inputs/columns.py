@@ -243,9 +243,12 @@ def same_rows(
         return None
     for name in names:
         ours, theirs = (
-            values.astype(object).where(values.notna(), None).tolist()
-            for values in (column(new, name, "The model"), fitted[name].iloc[rows])
+            pd.DataFrame(values)
+            .astype(object)
+            .where(values.notna(), None)
+            .reset_index(drop=True)
+            for values in (new[[name]], fitted[[name]].iloc[rows])
         )
-        if ours != theirs:
+        if not ours.equals(theirs):
             return None
     return rows

@@ -122,6 +122,11 @@ class Formula:
     def right(self) -> str:
         return self.text.partition("~")[2]
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether every factor is a column as it stands."""
+        return all(map(bare_column, factor_codes(self.spec)))
+
     def variables(self, code: str) -> list[str]:
         """`names_in`, with the columns that ``Q(variable)`` stands for."""
         held = map(self.namespace.get, _QUOTED_BY_VARIABLE.findall(code))
@@ -265,6 +270,9 @@ class Formula:
         for name in self.columns(frame, side):
             values = column(frame, name, "The formula").reset_index(drop=True)
             may_overflow = "*" in self.text and not self.treats_as_labels(name)
+            is_timed = isinstance(values.dtype, pd.DatetimeTZDtype | pd.PeriodDtype)
+            if is_timed and self.treats_as_labels(name):
+                values = values.astype(object)  # patsy cannot read pandas' own types
             plain[name] = _plain_column(values, may_overflow)
         return pd.DataFrame(plain, pd.RangeIndex(len(frame)))
 

@@ -71,7 +71,9 @@ def read_groups(groups: Any, index: pd.Index) -> Groups:
 
 def _labels(table: pd.DataFrame) -> pd.Index:
     if table.shape[1] == 1:
-        return pd.Index(table.iloc[:, 0].tolist(), name=table.columns[0])
+        return pd.Index(
+            table.iloc[:, 0].tolist(), name=table.columns[0], tupleize_cols=False
+        )
     columns = [values.tolist() for _, values in table.items()]
     return pd.MultiIndex.from_arrays(columns, names=list(table.columns))
 

@@ -33,7 +33,7 @@ from .coordinates import (
 )
 from .groups import group_columns, level_codes, levels_of, read_groups
 from .observations import log_exposure
-from .offsets import advice_to_neutralise, warn_if_left_out
+from .offsets import NEUTRAL, advice_to_neutralise, warn_if_left_out
 from .spelling import as_fitted
 from .table import Table
 
@@ -197,11 +197,31 @@ def _offset_part(
         return source.at(frame, name)
     if fitted is not None and frame is not None and table.formula:
         assert table.frame is not None
-        rows = same_rows(frame, table.frame, table.formula.columns(table.frame))
+        shared = [k for k in table.frame.columns if k in columns]
+        needed = {*table.formula.columns(table.frame), *shared}
+        rows = same_rows(frame, table.frame, list(needed))
         if rows is not None:
             return fitted[rows]
     warn_if_left_out(name, fitted, source)
     return None
+
+
+def _with_substitutes(
+    arguments: Mapping[str, Any], table: Table, own_rows: bool
+) -> Mapping[str, Any]:
+    """An exposure for a model that had an offset, or the reverse, is likely to replace it."""
+    for given, other in (("offset", "exposure"), ("exposure", "offset")):
+        is_swapped = given not in table.vectors and other in table.vectors
+        if not is_swapped or arguments[given] is None or arguments[other] is not None:
+            continue
+        if other not in table.vector_columns and not own_rows:
+            return {**arguments, other: NEUTRAL[other]}
+        warn(
+            f"The model has an {other}, and no {given}, so both count in these "
+            f"predictions. To leave its own out, pass {advice_to_neutralise(other)}.",
+            ValueWarning,
+        )
+    return arguments
 
 
 def read_new_data(
@@ -224,6 +244,7 @@ def read_new_data(
         design, frame = pd.DataFrame(coords).iloc[:, :0], None
         design[names] = table.exog.iloc[0].to_numpy()
     own_rows, index = design is table.exog, design.index
+    arguments = _with_substitutes(arguments, table, own_rows)
     offset, exposure = (
         vectors[name]
         if name in vectors and arguments[name] is None

@@ -12,12 +12,21 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import FloatArray, IntArray
-from .columns import as_numbers, column, is_text, name_rows, same_rows
+from .columns import as_numbers, column, is_text, name_rows, preview, same_rows
 from .formula import Formula, bare_column, factor_codes, term_columns
 from .summaries import SummaryFreezer
 
 # statsmodels' own models evaluate float32 columns in single precision.
-_SAME_DESIGN = 1e-6
+_SAME = 1e-6
+_NOT_ROW_BY_ROW = (
+    "{} is not computed row by row: a row's value depends on the other rows, so it has "
+    "none at new ones. Compute it as a column, in the same way for the data and the new "
+    "data; or use center(x), standardize(x), or pd.cut with the edges written out."
+)
+_CHANGED = (
+    "The formula no longer gives the fitted values of {}: a function or a variable in it "
+    "has changed since the fit. Restore it, or fit again."
+)
 
 
 @dataclass(frozen=True)
@@ -104,16 +113,53 @@ class NewDesign:
         for values in fitted.T[:: -(-fitted.shape[1] // 12)]:
             order = np.argsort(values)
             trials += [order[:2], order[-2:]]
-        tolerance = _SAME_DESIGN * np.abs(fitted).max(axis=0)
+        return all(self._gives_back(part, rows) for rows in trials)
+
+    @cached_property
+    def _sizes(self) -> FloatArray:
+        return np.maximum(np.abs(self.exog.to_numpy(dtype=float)).max(axis=0), 1e-300)
+
+    def _agree(self, part: _Part, frame: pd.DataFrame, expected: FloatArray) -> bool:
+        sizes = self._sizes[part.positions]
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # they are about rows of our choosing
-                gaps = (
-                    part.at(self._data.iloc[rows]) - fitted[rows] for rows in trials
-                )
-                return all((np.abs(gap) <= tolerance).all() for gap in gaps)
+                found = part.at(frame)
         except ValueError:
             return False
+        return np.allclose(
+            found / sizes, expected / sizes, _SAME, _SAME, equal_nan=True
+        )
+
+    def _gives_back(self, part: _Part, rows: IntArray) -> bool:
+        fitted = self.exog.iloc[rows, part.positions].to_numpy(dtype=float)
+        return self._agree(part, self._data.iloc[rows], fitted)
+
+    def _check(self, part: _Part, new: pd.DataFrame, found: FloatArray) -> None:
+        """What the fitted rows could not show: a later change, or a use of gaps or limits."""
+        if self._has_bare_columns_only:
+            return
+        terms = preview(
+            t for t, j in self._terms.items() if np.isin(j, part.positions).all()
+        )
+        if not self._gives_back(
+            part, np.arange(len(self.exog))[:: -(-len(self.exog) // 50)]
+        ):
+            raise ValueError(_CHANGED.format(terms))
+        telling: set[int] = set()
+        for name in self._data.columns:
+            values = new[name].reset_index(drop=True)
+            telling.update(
+                np.flatnonzero(values.isna())[[0, -1]] if values.hasnans else ()
+            )
+            if values.dtype.kind in "iuf" and values.notna().any():
+                telling.update([values.idxmin(), values.idxmax()])
+        for row in sorted(telling) if len(new) > 1 else ():
+            is_void = np.isnan(found[row]).all()
+            if not is_void and not self._agree(
+                part, new.iloc[[row, row]], found[[row, row]]
+            ):
+                raise ValueError(_NOT_ROW_BY_ROW.format(f"One of {terms}"))
 
     @property
     def _has_bare_columns_only(self) -> bool:
@@ -146,6 +192,15 @@ class NewDesign:
             return False
         return self._has_bare_columns_only or not (self._frozen or self._plan[1])
 
+    def vouch_for(self, new: pd.DataFrame) -> None:
+        """Check rows that the engine will read itself; its own errors are left to it."""
+        for part in () if self._has_bare_columns_only else self._plan[0]:
+            try:
+                found = part.at(new)
+            except ValueError:
+                return
+            self._check(part, new, found)
+
     def at(self, new: pd.DataFrame) -> pd.DataFrame:
         self.formula.require_spec()
         new = self._conformed(new)
@@ -161,6 +216,7 @@ class NewDesign:
                 if re.search("outermost knots|beyond.*bounds", str(error)):
                     self._refuse_beyond_knots(new)
                 raise
+            self._check(part, new, design[:, part.positions])
         return pd.DataFrame(design, new.index, self.exog.columns)
 
     def _conformed(self, new: pd.DataFrame) -> pd.DataFrame:
@@ -190,12 +246,11 @@ class NewDesign:
                 "none at new rows. Make it a column of the data and of the new data, and "
                 "use that column's name in the formula."
             )
-        raise ValueError(
-            f"The term {term!r} is not computed row by row: a row's value depends on the "
-            "other rows, so it has none at new ones. Compute it as a column, in the same "
-            "way for the data and the new data; or use center(x), standardize(x), or "
-            "pd.cut with the edges written out."
-        )
+        whole = self._part(self.formula, self._terms[term])
+        is_as_fitted = self._gives_back(whole, np.arange(len(self.exog)))
+        # A term that rests on rows which were then dropped never gives its values back.
+        cause = "" if is_as_fitted else " Or else: " + _CHANGED.format(repr(term))
+        raise ValueError(_NOT_ROW_BY_ROW.format(f"The term {term!r}") + cause)
 
     def _refuse_beyond_knots(self, new: pd.DataFrame) -> None:
         for code in factor_codes(self.formula.spec):

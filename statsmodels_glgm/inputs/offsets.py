@@ -63,8 +63,10 @@ def find_sources(
         matches = [source for source in found if source]
         if named := [source for source in matches if source.column == own]:
             sources[argument] = named[0]
-        elif len(matches) == 1 and np.ptp(values) > 0:
-            sources[argument] = matches[0]
+        elif np.ptp(values) > 0:
+            exact = [source for source in matches if source[1:] == (1.0, False)]
+            if len(exact or matches) == 1:
+                sources[argument] = (exact or matches)[0]
     return sources
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,9 @@ from ..prediction.lattice import Lattice, find_lattice, unwrapped
 from .columns import aligned, column, preview, require
 from .coordinates import Coordinates, is_geometry
 from .groups import level_codes, levels_of
+
+# Of columns that make the same layers, one with such a name gives the best titles.
+_TIME = re.compile("year|month|week|day|date|time|season|period", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -71,16 +75,19 @@ class Stack:
 def read_stack(
     by: Any, frame: pd.DataFrame | None, index: pd.Index, places: Places
 ) -> Stack:
-    if isinstance(by, str):
-        by = column(pd.DataFrame() if frame is None else frame, by, "by")
+    names = [by] if isinstance(by, str) else by
+    if isinstance(by, str) or (isinstance(by, list) and len(by) != len(index)):
+        table = pd.DataFrame() if frame is None else frame
+        by = pd.concat([column(table, name, "by") for name in names], axis=1)
     labels = aligned(by, index, "by").iloc[places.shown]
-    if labels.shape[1] != 1:
-        raise ValueError("by must be one column. Join several into one label.")
     known = labels.notna().all(axis=1).to_numpy()
     require(known, labels.index, "by is missing", "Give every row a label.")
     levels = levels_of(labels)
-    name = levels.name if isinstance(levels.name, str) else "layer"
-    return Stack(name, levels, level_codes(labels, levels))
+    layer, name = level_codes(labels, levels), levels.name
+    if levels.nlevels > 1:
+        name = "_".join(map(str, levels.names))
+        levels = pd.Index([", ".join(map(str, level)) for level in levels])
+    return Stack(name if isinstance(name, str) else "layer", levels, layer)
 
 
 def find_stack(
@@ -90,7 +97,11 @@ def find_stack(
     count, found = places.place.max() + 1, []
     if frame is None or count == len(places.place):
         return None
-    for name in sorted(frame.columns, key=lambda name: name not in preferred):
+
+    def rank(name: Any) -> tuple[bool, bool]:
+        return not _TIME.search(str(name)), name not in preferred
+
+    for name in sorted(frame.columns, key=rank):
         values = frame[name]
         if not isinstance(name, str) or values.ndim > 1 or is_geometry(values):
             continue

@@ -93,6 +93,11 @@ class Raster:
     def _read(self, pixels: FloatArray) -> FloatArray:
         """The values of the pixels that these positions are in; NaN where there is none."""
         values, size = np.full(len(pixels), np.nan), self.layer.shape[::-1]
+        turn = turn_of(self.crs and read_crs(self.crs))
+        if turn and np.isclose(
+            abs(self.transform[0]) * size[0], turn
+        ):  # it has no edge
+            pixels = np.column_stack([pixels[:, 0] % size[0], pixels[:, 1]])
         inside = np.flatnonzero(((pixels >= 0) & (pixels < size)).all(axis=1))
         at = pixels[inside].astype(np.intp)
         tile = at[:, 0] // _TILE + size[0] * (at[:, 1] // _TILE)

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..arrays import BoolArray, FloatArray, IntArray, distinct_rows
 from ..extras import optional
+from ..notices import warn
 from ..prediction.lattice import Lattice
-from .columns import aligned, column, require
+from .columns import aligned, column, preview, require
 from .coordinates import is_geometry, points_of, turn_of
 from .groups import level_codes, levels_of
 from .new_data import NewData
@@ -21,6 +23,7 @@ from .spelling import warn_of_twins
 
 # Less of a cell than this is the rounding of a border, in a file or a projection.
 _SLIVER = 1e-6
+_COVERED = 0.98
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,11 @@ class Regions:
         arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **{k: v[entries] for k, v in arrays.items()})
 
+    def with_whole_rows(self) -> Regions:
+        """Give the part of a row that is in no region to those that have the rest."""
+        inside = np.minimum(np.bincount(self.row, self.share)[self.row], 1.0)
+        return replace(self, share=self.share / inside)
+
     def coverage(self) -> FloatArray | None:
         """The share of each polygon's area that its cells cover."""
         if self.cell is None or self.part is None:
@@ -46,6 +54,30 @@ class Regions:
         first = distinct_rows(np.column_stack([self.region, self.cell]))[0]
         covered = np.bincount(self.region[first], self.part[first], len(self.table))
         return np.minimum(covered, 1.0).round(6)
+
+
+def warn_if_uncovered(names: pd.Index, coverage: FloatArray) -> None:
+    if (partly := (coverage > 0) & (coverage < _COVERED)).any():
+        warn(
+            f"Cells with a prediction cover only part of {preview(names[partly])}, at "
+            f"least {coverage[partly].min():.0%}, and a total is for that part alone. To "
+            "cover the edges, give make_grid a buffer as large as its spacing.",
+            ValueWarning,
+        )
+
+
+def warn_of_long_edges(shapes: Any, turn: float) -> None:
+    """One from 178 to -177 goes the long way round, which is seldom meant."""
+    shapely = optional("shapely", "geo")
+    rings = shapely.get_rings(shapely.get_parts(shapes))
+    xy, ring = shapely.get_coordinates(rings, return_index=True)
+    lengths = np.abs(np.diff(xy[:, 0]))[np.diff(ring) == 0]
+    if ((lengths > 0.75 * turn) & (lengths < 0.999 * turn)).any():
+        warn(
+            "A polygon has an edge that runs most of the way round the globe. If it "
+            "should cross the date line, write its longitudes from 0 to 360, or split it.",
+            ValueWarning,
+        )
 
 
 def _is_polygons(by: Any) -> bool:
@@ -130,6 +162,8 @@ def _in_polygons(polygons: Any, data: NewData) -> Regions:
         "by holds a geometry that is not a polygon",
         "Give points or lines a buffer.",
     )
+    if turn:
+        warn_of_long_edges(shapes, turn)
     shapes = shapely.make_valid(shapes)
     shifts = [-turn, 0.0, turn] if turn else [0.0]
     table, rows = polygons.to_frame(), np.flatnonzero(places.shown)

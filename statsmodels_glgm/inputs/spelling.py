@@ -19,7 +19,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ..notices import warn
 from .columns import preview
 
-_INVISIBLE = re.compile("[\u00ad\u200b\u2060\ufeff]")
+_INVISIBLE = re.compile("[\0\u00ad\u200b\u2060\ufeff]|\x1b\\[[0-9;]*m")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ t]\d.*)?")
 _DATES = datetime.date | np.datetime64
@@ -144,6 +144,6 @@ def _refuse_unread_dates(unseen: list[Any], levels: list[Any], name: Hashable) -
                 is_read = isinstance(_meaning(label), pd.Timestamp)
                 if not is_read and len(re.findall(r"\d", str(label))) >= 3:
                     raise ValueError(
-                        f"{name!r} holds dates in only one of the fit and the new data, "
-                        f"and {label!r} in the other. Convert both with pd.to_datetime."
+                        f"{name!r} holds dates on one side, and {label!r} on the other that "
+                        "they are to match. Convert both with pd.to_datetime."
                     )

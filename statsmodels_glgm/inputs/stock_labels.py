@@ -15,6 +15,7 @@ from ..arrays import IntArray
 from .columns import as_frame
 from .formula import Formula, names_in
 from .labels import Labels, find_terms, response_name
+from .new_design import NewDesign
 
 _STALE = (
     "The data has been changed, or sorted in place, since the model was made, so its "
@@ -122,3 +123,15 @@ def stock_labels(model: Any, formula: Formula | None) -> Labels:
     if formula and len(kept) < len(frame):
         formula = replace(formula.take(kept, len(frame)), source=frame)
     return replace(labels, formula=formula, frame=frame.iloc[kept].set_axis(rows))
+
+
+def design_without_data(model: Any, formula: Formula) -> NewDesign | None:
+    """``remove_data`` leaves the table, from which the fitted design can be made again."""
+    try:
+        frame = as_frame(model.data.frame)
+        design = formula.design(frame)
+    except (AttributeError, TypeError, ValueError):
+        return None
+    rows = np.flatnonzero(design.notna().all(axis=1))
+    formula = replace(formula.take(rows, len(frame)), source=frame)
+    return NewDesign(formula, frame.iloc[rows], design.iloc[rows])

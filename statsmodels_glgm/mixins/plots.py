@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -220,7 +219,13 @@ class PlotsMixin(DiagnosticsMixin):
         variance = np.einsum("ij,jk,ik->i", design, fit.coef_covariance, design)
         spread = np.outer([-1.96, 0, 1.96], np.sqrt(np.maximum(variance, 0)))
         (ax,) = axes(ax)
-        label(ax, covariate.name, name)
+        is_alone = len(self._labels.terms) < 2
+        label(
+            ax,
+            covariate.name,
+            name,
+            "" if is_alone else "Other covariates at typical values",
+        )
         weights, is_curve = fit.obs.total_weights, covariate.categories is None
         is_skewed_count = link_name(fit.family.link) == "log" and is_skewed(observed)
         if not fit.is_binary:
@@ -262,8 +267,7 @@ class PlotsMixin(DiagnosticsMixin):
         first, site = distinct_rows(places.xy)
         if signed:
             pooled = np.bincount(site, values) / np.sqrt(np.bincount(site))
-            top = float(np.abs(pooled).max()) if colours.vmax is None else colours.vmax
-            style = replace(colours, vmin=-top, vmax=top).style(pooled, "RdBu_r", False)
+            style = colours.about_zero(pooled).style(pooled, "RdBu_r", False)
         else:
             pooled = np.bincount(site, weights * values) / np.bincount(site, weights)
             is_amount = link_name(self._fit.family.link) == "log"

@@ -13,6 +13,7 @@ from ..fits.latent import LatentFit
 from ..inputs import options
 from ..inputs.columns import require
 from ..inputs.new_data import NewData, read_new_data, warn_if_far
+from ..inputs.offsets import NEUTRAL
 from ..latent.structure import NUGGET
 from ..outputs.margins import GLGMMargins, read_margins
 from ..outputs.prediction import GLGMPrediction
@@ -56,9 +57,8 @@ class PredictionMixin(DiagnosableResults):
                 raise ValueError(
                     "which='field' needs a model with coords, and field=True."
                 )
-            arguments.update(groups=False, offset=0.0, exposure=None)
-            if "exposure" in table.vectors:
-                arguments["exposure"] = 1.0
+            unused = {k: v if k in table.vectors else None for k, v in NEUTRAL.items()}
+            arguments.update(groups=False, **unused)
         data = read_new_data(
             exog, table, self._labels.coefficients, fit.family, arguments
         )

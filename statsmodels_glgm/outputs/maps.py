@@ -111,9 +111,11 @@ class Atlas:
                 if boundaries is not None:
                     maps.draw_boundaries(panel, boundaries, places)
                 maps.frame_map(panel, places, is_one_of_many=ax is None and count > 1)
-                cell = panel.get_subplotspec()
-                if panel is panels[-1] or (cell and cell.is_last_col()):
-                    maps.colour_bar(panel, drawn, self.titles[name], values)
+            # One bar, at the end of the first line of panels.
+            ends = (
+                p for p in panels if ax is None and p.get_subplotspec().is_last_col()
+            )
+            maps.colour_bar(next(ends, panels[-1]), drawn, self.titles[name], values)
         if ax is None:
             maps.settle(blocks[0][0].figure)
         return blocks[0][0].figure

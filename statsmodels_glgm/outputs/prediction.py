@@ -23,7 +23,7 @@ from ..inputs import options
 from ..inputs.columns import require
 from ..inputs.new_data import NewData
 from ..inputs.places import Places, Stack, find_stack, read_stack
-from ..inputs.regions import read_regions
+from ..inputs.regions import read_regions, warn_if_uncovered
 from ..notices import warn
 from ..prediction import observation
 from ..prediction.predictor import Predictor, Targets
@@ -253,6 +253,7 @@ class GLGMPrediction(Brief):
         weights: Any = None,
         *,
         statistic: str = "mean",
+        clipped: bool = False,
         threshold: float | None = None,
         alpha: float = 0.05,
         size: int = 2000,
@@ -272,6 +273,10 @@ class GLGMPrediction(Brief):
         statistic : {"mean", "total"}, default "mean"
             "total" is the sum of the predictions times their weights: cases from
             prevalence and population, or abundance from density and area.
+        clipped : bool, default False
+            Say that the weights of cells on an outer border count only what is inside
+            it, as those from a raster of one country's people do. All of such a cell's
+            weight then goes to the polygons that it overlaps.
         threshold : float, optional
             Add ``exceedance``, the probability that the statistic is above it.
         alpha : float, default 0.05
@@ -292,13 +297,16 @@ class GLGMPrediction(Brief):
         -----
         ValueWarning
             If ``include_nugget`` was not given, and averaging over the nugget would
-            change a region's mean by more than 2%.
+            change a region's mean by more than 2%; or if a total is for only part of its
+            polygon.
         """
         data, alpha = self._data, options.probability(alpha)
         is_mean = options.choice(statistic, "statistic", ("mean", "total")) == "mean"
         if threshold is not None and is_mean:
             self._check_threshold(np.array([float(threshold)]))
         regions = read_regions(by, data)
+        if options.flag(clipped, "clipped"):
+            regions = regions.with_whole_rows()
         mass = data.vector(1.0 if weights is None else weights, "weights")
         require(~(mass < 0), data.index, "weights is negative", "Correct them.")
         known = (data.complete & np.isfinite(mass)) | (mass == 0)
@@ -310,6 +318,8 @@ class GLGMPrediction(Brief):
             )
         regions = regions.take(known[regions.row])
         coverage, count = regions.coverage(), len(regions.table)
+        if not is_mean and coverage is not None:
+            warn_if_uncovered(regions.table.index, coverage)
         reached = np.bincount(regions.region, minlength=count) > 0
         regions = regions.take(mass[regions.row] > 0)
         used, place = np.unique(regions.row, return_inverse=True)
@@ -432,7 +442,7 @@ class GLGMPrediction(Brief):
             Mark the survey's locations.
         ax : Axes or array of Axes, optional
             One for each map, and for each value of `by`.
-        by : str or array_like, optional
+        by : str, list of str or array_like, optional
             Draw a panel for each of its values, on one colour scale. Where a grid is
             stacked, once for each year say, the column is found without it.
         boundaries : GeoDataFrame, GeoSeries or geometry, optional
@@ -455,6 +465,8 @@ class GLGMPrediction(Brief):
         if "exceedance" in colours and colours["exceedance"].log is None:
             colours["exceedance"] = replace(colours["exceedance"], log=False)
         atlas = self._atlas(by, threshold)
+        if self._which == "field" and "mean" in colours:
+            colours["mean"] = colours["mean"].about_zero(atlas.table["mean"].to_numpy())
         is_amount = self._which == "mean" and link_name(self._fit.family.link) == "log"
         marked = self._sites(atlas.places, atlas.stack) if sites else []
         return atlas.draw(ax, colours, is_amount, marked, boundaries)
@@ -479,7 +491,7 @@ class GLGMPrediction(Brief):
             The reference system of the rasters, such as "EPSG:32736". If the grid has
             none, this must be the one that its coordinates are in. If it has another,
             the rasters are reprojected, each pixel taking the value of the nearest cell.
-        by : str or array_like, optional
+        by : str, list of str or array_like, optional
             Make a dimension of its values; found without it as in `plot`.
 
         Returns

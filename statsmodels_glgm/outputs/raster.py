@@ -31,8 +31,8 @@ def as_dataset(
     cell = depth * len(lattice.x) * len(lattice.y) + lattice.cell
     if len(layers.assign(cell=cell).drop_duplicates()) > len(np.unique(cell)):
         raise ValueError(
-            "Some cells have several rows, with different predictions. Name the column "
-            "that tells them apart, as in by='year', or predict one row for each cell."
+            "Some cells have several rows, with different predictions. Name all of the "
+            "columns that tell them apart, as in by='year' or by=['year', 'season']."
         )
     system = read_crs(own or crs) if own or crs is not None else None
     if system and not own:
@@ -46,7 +46,7 @@ def as_dataset(
         coords["spatial_ref"] = ((), 0, {**mapping, "spatial_ref": mapping["crs_wkt"]})
     dims = ("y", "x")
     if stack:
-        coords[stack.name] = stack.levels.to_numpy()
+        coords[stack.name] = _as_coordinate(stack.levels)
     xarray, variables = optional("xarray", "raster"), {}
     for name, values in layers.items():
         cube = np.full((count, len(lattice.y), len(lattice.x)), np.nan)
@@ -54,7 +54,8 @@ def as_dataset(
         variables[name] = xarray.Variable(
             (stack.name, *dims) if stack else dims,
             cube if stack else cube[0],
-            {"long_name": titles[str(name)], "_FillValue": np.nan},
+            # A GeoTIFF names its bands by long_name.
+            {"long_name": name, "description": titles[str(name)], "_FillValue": np.nan},
             {"grid_mapping": "spatial_ref"} if system else {},
         )
     dataset = xarray.Dataset(variables, coords, {"Conventions": "CF-1.8"})
@@ -65,9 +66,28 @@ def as_dataset(
         and crs is not None
         and not read_crs(crs).equals(system, ignore_axis_order=True)
     ):
-        optional("rioxarray", "raster")
-        return dataset.rio.reproject(read_crs(crs).to_wkt())
+        return _reprojected(dataset, read_crs(crs))
     return dataset
+
+
+def _reprojected(dataset: Any, system: Any) -> Any:
+    optional("rioxarray", "raster")
+    moved = dataset.rio.reproject(system.to_wkt())
+    if moved["mean"].count() < 0.3 * dataset["mean"].count():
+        raise ValueError(
+            f"Most of the map would be lost in {system.name!r}, whose edge it lies across "
+            "or beyond. Choose a system that is centred on the region."
+        )
+    return moved
+
+
+def _as_coordinate(levels: pd.Index) -> Any:
+    """In a type that NetCDF has."""
+    if isinstance(levels, pd.PeriodIndex):
+        levels = levels.to_timestamp()
+    if isinstance(levels, pd.DatetimeIndex):
+        return levels.tz_localize(None).to_numpy()
+    return levels.to_numpy(dtype=str if levels.dtype.kind == "O" else None)
 
 
 def _axes(x: FloatArray, y: FloatArray, system: Any) -> dict[str, Any]:

@@ -108,7 +108,8 @@ class Variogram:
                 ax.plot(grid, curve, color="C3", linestyle=":", label="less the noise")
         ax.set_xlim(left=0)
         ax.set_ylim(bottom=0)
-        title = f"Variogram of {self._name} residuals ({self._verdict})"
+        name = self._name.capitalize()
+        title = f"{name} residuals; test among nearest sites: {self._verdict}"
         label(
             ax,
             f"distance ({self._unit})" if self._unit else "distance",

@@ -111,6 +111,12 @@ class Colours:
     vmax: float | None = None
     log: bool | None = None
 
+    def about_zero(self, values: FloatArray) -> Colours:
+        """A diverging scale, as far as the user has not chosen another."""
+        top = float(np.nanmax(np.abs(values))) if self.vmax is None else self.vmax
+        low = -top if self.vmin is None else self.vmin
+        return Colours("RdBu_r" if self.cmap is None else self.cmap, low, top, self.log)
+
     def style(self, values: FloatArray, cmap: str, may_be_log: bool) -> dict[str, Any]:
         """The arguments for matplotlib, which several panels can share."""
         colors = optional("matplotlib.colors", "plot")
@@ -174,12 +180,17 @@ def site_map(
     """Signed values are sized by their magnitude, and others by quintile."""
     if signed:
         sizes = 16 + 50 * np.abs(values) / max(np.abs(values).max(), 1e-300)
-        ax.set_facecolor("0.8")  # so that white needs no outline
+        ax.set_facecolor("0.85")  # so that white shows
     else:
         quintiles = np.quantile(values, [0.2, 0.4, 0.6, 0.8])
         sizes = 14 + 12 * np.searchsorted(quintiles, values)
     sizes = np.maximum(sizes * min(1.0, 250 / len(values)), 4)
-    return ax.scatter(*xy.T, c=values, s=sizes, linewidths=0, **style)
+    outline = (
+        0.3 if len(values) <= 400 else 0
+    )  # on small dots it would be all that shows
+    return ax.scatter(
+        *xy.T, c=values, s=sizes, linewidths=outline, edgecolors="0.3", **style
+    )
 
 
 def surface(
@@ -257,5 +268,11 @@ def draw_boundaries(ax: Any, boundaries: Any, places: Places) -> None:
             ValueWarning,
         )
     collection = optional("matplotlib.collections", "plot").LineCollection
-    ax.add_collection(collection(lines, colors="0.1", linewidths=0.6, zorder=3))
+    for colour, width, alpha in (
+        ("white", 1.5, 0.6),
+        ("black", 0.6, 1.0),
+    ):  # on any shade
+        ax.add_collection(
+            collection(lines, colors=colour, linewidths=width, alpha=alpha, zorder=3)
+        )
     ax.axis(limits)

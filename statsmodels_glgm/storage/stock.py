@@ -10,22 +10,32 @@ from dataclasses import replace
 from typing import Any
 
 from .. import snapshots
-from ..inputs.formula import Formula, bare_column, factor_codes
+from ..inputs.formula import Formula
 from ..inputs.labels import find_terms
 from ..inputs.stock_labels import spec_attribute
 from .formulas import pack_formula, unpack_variables
 from .tables import State
 
 
+def _without_formula(wrapped: Any) -> Any:
+    """The fit inside a constrained one inherits a formula that is not of its design."""
+    inner = snapshots.shallow(wrapped._results)
+    inner.model = snapshots.model_copy(inner.model)
+    vars(inner.model.data).pop(spec_attribute(inner.model.data), None)
+    vars(inner).pop("_formula", None)
+    return type(wrapped)(inner)
+
+
 def pack_stock(results: Any, derived: tuple[str, ...]) -> State:
     attributes = {k: v for k, v in vars(results).items() if k not in derived}
     model = attributes["model"] = snapshots.model_copy(results.model)
     vars(model).pop("_estimate_x2_scale", None)
-    formula = results._formula
+    if (inner := attributes.get("results_constrained")) is not None:
+        attributes["results_constrained"] = _without_formula(inner)
+    formula, name = results._formula, spec_attribute(model.data)
+    vars(model.data).pop(name, None)
     if formula is None or not hasattr(model.data, "frame"):
         return {"attributes": attributes}
-    name = spec_attribute(model.data)
-    vars(model.data).pop(name, None)
     packed = pack_formula(formula, find_terms(formula, model.data.xnames, model.exog))
     packed["attribute"] = name
     if formula.engine == "patsy":
@@ -59,7 +69,7 @@ def unpack_stock(results: Any, state: State | None) -> None:
     formula = results._formula
     if formula is None or formula.spec is None or results.model.exog is None:
         return
-    if not all(map(bare_column, factor_codes(formula.spec))) and results._labels.stale:
+    if not formula.is_bare and results._labels.stale:
         reason = "It no longer gives the design that was fitted."
         terms = results._labels.terms
         results._formula = replace(formula, terms=terms, failure=reason)
