@@ -210,3 +210,22 @@ def test_files_from_the_first_release_open(name):
     found = [*results.params, *results.bse, results.llf]
     assert_allclose(found, expected[: len(found)], rtol=1e-9)
     assert results.glgm_r2() == pytest.approx(expected[len(found)], abs=0.003)
+
+
+@pytest.mark.parametrize("kind", ["grouped", "vecchia", "reml", "extended", "glm"])
+def test_each_kind_of_fit_in_format_1(kind):
+    """Release 0.1.0 wrote these, and gave these answers."""
+    if kind in ("extended", "glm") and sm.__version__.startswith("0.14"):
+        pytest.skip("these hold the objects of statsmodels 0.15")
+    answers = json.loads((SAVED / "format-1-kinds.json").read_text())
+    results, expected = sm.load(SAVED / f"format-1-{kind}.pickle"), answers[kind]
+    assert results.params.to_dict() == pytest.approx(expected["params"], rel=1e-9)
+    assert_allclose(
+        [*results.bse, results.llf], [*expected["bse"], expected["llf"]], rtol=1e-9
+    )
+    # Vecchia's field is now kriged from more sites.
+    tolerance = 0.02 if kind == "vecchia" else 1e-6
+    new = pd.DataFrame(answers["new"])
+    assert_allclose(results.predict(new), expected["predicted"], rtol=tolerance)
+    assert results.glgm_r2() == pytest.approx(expected["glgm_r2"], abs=1e-5)
+    assert "R-squared" in str(results.summary())

@@ -72,8 +72,14 @@ def as_dataset(
 
 def _reprojected(dataset: Any, system: Any) -> Any:
     optional("rioxarray", "raster")
-    moved = dataset.rio.reproject(system.to_wkt())
-    if moved["mean"].count() < 0.3 * dataset["mean"].count():
+    size = optional("rasterio.warp", "raster").calculate_default_transform(
+        dataset.rio.crs,
+        system.to_wkt(),
+        *dataset.rio.shape[::-1],
+        *dataset.rio.bounds(),
+    )[1:]
+    moved = dataset.rio.reproject(system.to_wkt()) if min(size) > 1 else None
+    if moved is None or moved["mean"].count() < 0.3 * dataset["mean"].count():
         raise ValueError(
             f"Most of the map would be lost in {system.name!r}, whose edge it lies across "
             "or beyond. Choose a system that is centred on the region."
