@@ -6,16 +6,21 @@ Importing this package adds ``glgm`` to ``statsmodels.formula.api``. The names i
 
 import statsmodels.formula.api as _smf
 
-from .comparison import compare
-from .covariance import Covariance, Exponential, Matern, Spherical, SquaredExponential
-from .extension import extend
-from .glm import GLM
-from .grids import make_grid
+from .checks import compare, variogram
+from .extend.extension import extend
+from .extend.glm import GLM
+from .latent.kernels import (
+    Covariance,
+    Exponential,
+    Matern,
+    Spherical,
+    SquaredExponential,
+)
 from .model import GLGM
+from .prediction.grids import make_grid
+from .prediction.sampling import sample_rasters
 from .results import GLGMResults
-from .sampling import sample_rasters
 from .simulation import simulate
-from .spatial_check import variogram
 from .storage.pickling import _restore  # noqa: F401  (saved files name it)
 
 __version__ = "0.1.0"

@@ -21,12 +21,13 @@ from statsmodels.tools.sm_exceptions import (
     PerfectSeparationError,
 )
 
-from . import snapshots
-from .arrays import FloatArray, IntArray
-from .covariance import Covariance
-from .errors import SeparationError
-from .fits.families import likelihood_of, own_family
-from .fits.latent import LatentFit
+from ._util import snapshots
+from ._util.arrays import FloatArray, IntArray
+from ._util.errors import SeparationError
+from ._util.messages import progress_bar, warn
+from ._util.refusals import refusing
+from .families.stock import adopted, for_glgm, own_family
+from .fitted.latent import LatentFit
 from .inference.estimation import estimate, with_neighbor_check
 from .inference.evaluation import Evaluation
 from .inference.problem import Specification
@@ -39,9 +40,9 @@ from .inputs.labels import Labels, find_terms, response_name
 from .inputs.observations import read_observations
 from .inputs.problem import checked_problem, read_neighbors, read_points
 from .inputs.table import VECTORS, Table, read_table, usable_rows
-from .likelihoods import Gaussian
-from .notices import progress_bar, warn
-from .refusals import refusing
+from .latent.kernels import Covariance
+from .latent.structure import usual_terms
+from .latent.terms.base import Term
 from .results import GLGMResults, GLGMResultsWrapper
 from .storage import pickling
 from .storage.state import pack_model, unpack_model
@@ -142,37 +143,27 @@ class GLGM(GLM, GenericLikelihoodModel):
     ) -> None:
         given = locals()
         table: Table | None = kwargs.pop("_table", None)
+        self._terms: tuple[Term, ...] = tuple(kwargs.pop("_terms", ()))
         options.refuse_unknown(kwargs, _argument_names(), "GLGM")
-        family = own_family(family)
-        likelihood = likelihood_of(family)
+        ours = for_glgm(family)
         self.covariance = options.read_kernel(covariance)
         self.nugget = options.flag(nugget, "nugget", "Its variance goes in fixed=.")
         self.fixed = options.read_fixed(fixed)
         if table is None:
             arguments = {name: given[name] for name in _ROW_ARGUMENTS}
-            is_binomial = isinstance(family, families.Binomial)
-            table = usable_rows(
-                read_table(endog, exog, arguments, is_binomial), missing
-            )
+            table = read_table(endog, exog, arguments, ours.has_trials)
+            table = usable_rows(table, missing)
         self._table = table
         names = _coefficient_names(table)
-        obs = read_observations(table, family, names)
+        obs = read_observations(table, ours, names)
         points = read_points(table, self.nugget)
         self.neighbors = read_neighbors(approx, neighbors, points)
         self.approx = "exact" if self.neighbors is None else "vecchia"
-        self._problem = checked_problem(
-            Specification(
-                obs,
-                points,
-                likelihood,
-                self.covariance,
-                self.nugget,
-                self.fixed,
-                self.neighbors,
-            )
-        )
+        terms = (*usual_terms(points, self.covariance, self.nugget), *self._terms)
+        spec = Specification(obs, points, ours, terms, self.fixed, self.neighbors)
+        self._problem = checked_problem(spec)
         self._settings = Settings(self._method(None))
-        self._initialise_parents(family, names)
+        self._initialise_parents(own_family(family), names)
         self._labels = Labels(
             table.index,
             response_name(self.endog_names),
@@ -198,7 +189,7 @@ class GLGM(GLM, GenericLikelihoodModel):
             )
             for name, values in table.vectors.items()
         }
-        super().__init__(endog, exog, own_family(family), **vectors, **extra)
+        super().__init__(endog, exog, family, **vectors, **extra)
         self.coords = table.coordinates and table.coordinates.values.copy()
         self.metric = table.coordinates and table.coordinates.metric
         self.groups = table.groups or None
@@ -214,7 +205,9 @@ class GLGM(GLM, GenericLikelihoodModel):
         ]
         self.data.frame = None if table.frame is None else table.frame.copy(deep=False)
         self.data.xnames = names
-        self.data.param_names = names + [f"log_{n}" for n in self._problem.names]
+        self.data.param_names = names + [
+            each.label for each in self._problem.parameters
+        ]
         if len(set(self.data.param_names)) < self._problem.size:
             raise ValueError(
                 f"The parameter names {preview(self.data.param_names, 30)} are not all "
@@ -263,24 +256,34 @@ class GLGM(GLM, GenericLikelihoodModel):
         scope = caller_namespace(kwargs.pop("eval_env", None), sys._getframe(1))
         if isinstance(subset, families.Family):
             raise TypeError("The third argument is subset. Write family=... by name.")
+        terms = kwargs.pop("_terms", ())
         options.refuse_unknown(kwargs, _argument_names(), "glgm")
         given = inspect.signature(GLGM).bind(None, None, *args, **kwargs).arguments
         rows = {name: given.get(name) for name in _ROW_ARGUMENTS}
-        is_binomial = isinstance(own_family(given.get("family")), families.Binomial)
+        is_binomial = adopted(given.get("family")).has_trials
+        columns = [name for term in terms for name in term.columns]
         table = table_from_formula(
-            formula, data, scope, subset, drop_cols, rows, is_binomial
+            formula, data, scope, subset, drop_cols, rows, is_binomial, columns
         )
-        return cls(table.endog, table.exog, *args, **kwargs, _table=table)
+        return cls(table.endog, table.exog, *args, **kwargs, _table=table, _terms=terms)
 
     def _on_rows(self, kept: IntArray) -> GLGM:
         """The same model for some of its rows, which keep their labels."""
         table = self._table.take(kept)
         if table.formula and not table.formula.failure:
-            table = reevaluated(table, isinstance(self.family, families.Binomial))
+            table = reevaluated(table, self._problem.family.has_trials)
         return self._with_table(table)
 
     def _with_table(self, table: Table) -> GLGM:
-        names = ("family", "covariance", "nugget", "fixed", "approx", "neighbors")
+        names = (
+            "family",
+            "covariance",
+            "nugget",
+            "fixed",
+            "approx",
+            "neighbors",
+            "_terms",
+        )
         arguments = {name: getattr(self, name) for name in names}
         return type(self)(table.endog, table.exog, **arguments, _table=table)
 
@@ -316,7 +319,7 @@ class GLGM(GLM, GenericLikelihoodModel):
     def _method(self, method: str | None) -> str:
         if method is not None:
             method = options.choice(method, "method", ("mcml", "laplace", "ep"))
-        if isinstance(self._problem.likelihood, Gaussian):
+        if self._problem.family.is_linear:
             return "exact"
         return method or "mcml"
 
@@ -413,7 +416,7 @@ class GLGM(GLM, GenericLikelihoodModel):
             raise self._separation(error.direction) from None
         snapshots.release(self)
         self._settings = settings
-        fit = LatentFit(problem, settings, found, own_family(self.family))
+        fit = LatentFit(problem, settings, found)
         results = GLGMResults(self, fit)
         for check in results._checks:
             if not check.passed:

@@ -12,26 +12,28 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
-from . import snapshots
-from .arrays import FloatArray, IntArray
-from .fits.families import own_family
-from .fits.latent import LatentFit
+from ._util import snapshots
+from ._util.arrays import FloatArray, IntArray
+from ._util.brief import Brief, BriefWrapper
+from ._util.markup import Summary, Summary2
+from ._util.noted import with_notes
+from ._util.refusals import refusing
+from .diagnostics.influence_results import GLGMInfluence
+from .diagnostics.plot_mixin import PlotsMixin
+from .diagnostics.refit_mixin import RefitMixin
+from .extend.extension import with_mixins
+from .families.stock import own_family
+from .fitted.latent import LatentFit
 from .inference.checks import run_checks
 from .inference.problem import Problem
 from .inputs import options
-from .mixins.effects import EffectsMixin
-from .mixins.inference import InferenceMixin
-from .mixins.plots import PlotsMixin
-from .mixins.prediction import PredictionMixin
-from .mixins.resampling import ResamplingMixin
-from .mixins.variance import VarianceMixin
-from .outputs.influence import GLGMInfluence
-from .refusals import refusing
+from .prediction.effects_mixin import EffectsMixin
+from .prediction.mixin import PredictionMixin
+from .prediction.validation_mixin import ValidationMixin
+from .r2.bootstrap_mixin import BootstrapMixin
+from .r2.variance_mixin import VarianceMixin
 from .report import glgm as report
-from .report.brief import Brief, BriefWrapper
 from .report.layout import first_style, second_style
-from .report.markup import Summary, Summary2
-from .report.noted import with_notes
 from .storage import pickling
 from .storage.state import pack_fit, unpack_fit
 
@@ -57,10 +59,11 @@ class GLGMResults(
     pickling.Saving,
     EffectsMixin,
     VarianceMixin,
-    InferenceMixin,
+    RefitMixin,
     PlotsMixin,
     PredictionMixin,
-    ResamplingMixin,
+    BootstrapMixin,
+    ValidationMixin,
     GLMResults,
     GenericLikelihoodModelResults,
 ):
@@ -97,9 +100,7 @@ class GLGMResults(
         LikelihoodModelResults.__init__(
             self, model, fit.evaluation.params, covariance / fit.scale, fit.scale
         )
-        self.family = own_family(fit.family)
-        if hasattr(model.family, "n"):
-            self.family.n = model.family.n
+        self.family = own_family(fit.family.public(), getattr(model.family, "n", 1))
         self.endog, self.exog, self.nobs = model.endog, model.exog, len(fit.obs)
         self._endog, self._n_trials = model.endog, model.n_trials
         self._freq_weights, self._var_weights = model.freq_weights, model.var_weights
@@ -133,9 +134,7 @@ class GLGMResults(
         conditional on them. So this is no way to make results anonymous.
         """
         fit = self._fit
-        self._fit = LatentFit(
-            Problem(fit.problem.spec), fit.settings, fit.found, fit.family
-        )
+        self._fit = LatentFit(Problem(fit.problem.spec), fit.settings, fit.found)
         self._fit.likelihood = fit.likelihood
         pickling.remove_stock_data(self, GLMResults)
         self.model._forget_other_columns()
@@ -203,6 +202,9 @@ class GLGMResults(
         ):
             cov_p = np.nan_to_num(super().cov_params(scale=scale))
         return super().cov_params(r_matrix, column, scale, cov_p, other)
+
+    def _with_mixins(self, results: Any, argument: str) -> Any:
+        return with_mixins(results, argument)
 
     def _refit_rows(self, kept: IntArray) -> GLGMResultsWrapper:
         return self.model._on_rows(kept)._fit_with(self._fit.settings, None, None)

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from .arrays import Points
-from .covariance import Covariance, estimates_smoothness
-from .fits.families import likelihood_of, own_family
+from ._util.arrays import Points
+from .families.stock import for_glgm
 from .inputs import options
 from .inputs.columns import aligned, as_numbers, as_vector, require, to_pandas
 from .inputs.coordinates import read_coordinates
 from .inputs.observations import log_exposure
 from .latent.choice import DEFAULT_NEIGHBORS, MOST_EXACT_SITES, choose_solver
+from .latent.kernels import Covariance, estimates_smoothness
 from .latent.structure import Structure
-from .laws import is_discrete, law_of
+from .latent.terms.field import SpatialField
 
 
 def simulate(
@@ -72,8 +72,8 @@ def simulate(
         ``linear`` and ``mean``; and the ``response``. A binomial response counts the
         successes, and comes with ``failures`` and ``trials``.
     """
-    generator, family = np.random.default_rng(options.seed_of(rng)), own_family(family)
-    likelihood, kernel = likelihood_of(family), options.read_kernel(covariance)
+    generator, ours = np.random.default_rng(options.seed_of(rng)), for_glgm(family)
+    kernel = options.read_kernel(covariance)
     if estimates_smoothness(kernel):
         raise ValueError("Simulation needs a value of nu, such as Matern(nu=1.0).")
     coords = to_pandas(coords)
@@ -93,10 +93,10 @@ def simulate(
     eta += log_exposure(
         None if exposure is None else as_vector(exposure, index, "exposure"),
         index,
-        family,
+        ours,
     )
     trials = as_vector(trials, index, "trials")
-    is_binomial = isinstance(family, families.Binomial)
+    is_binomial = ours.has_trials
     allowed = (trials >= 1) & (trials == trials.round()) if is_binomial else trials == 1
     require(
         allowed,
@@ -107,12 +107,11 @@ def simulate(
     complete = np.isfinite(eta) & np.isfinite(where.values).all(axis=1)
     require(complete, index, "An input is missing", "Drop those rows.")
 
-    structure = Structure.from_points(
-        Points(len(index), where.cartesian()), kernel, False
-    )
+    term = SpatialField(kernel)
+    structure = Structure.of(Points(len(index), where.cartesian()), [term])
     neighbors = None if structure.n_units <= MOST_EXACT_SITES else 2 * DEFAULT_NEIGHBORS
     prior = choose_solver(structure, neighbors).prior(
-        {"sigma2": 1.0, "phi": options.positive(phi, "phi")}
+        term.values_of(1.0, options.positive(phi, "phi"))
     )
     field_sd, nugget_sd = (
         np.sqrt(value and options.positive(value, name))
@@ -123,12 +122,12 @@ def simulate(
         field
         + nugget_sd * generator.standard_normal(structure.n_units)[structure.row_unit]
     )
-    mean = likelihood.mean(eta)
-    if is_discrete(family) and scale != 1:
+    mean = ours.mean(eta)
+    if ours.is_discrete and scale != 1:
         raise ValueError(
             "scale is for the Gaussian and Gamma families. Use tau2 or alpha."
         )
-    law = law_of(family, mean, options.positive(scale, "scale"), trials)
+    law = ours.law(mean, options.positive(scale, "scale"), trials)
     assert law
     response = law.distribution.rvs(random_state=generator)
 

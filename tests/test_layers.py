@@ -1,43 +1,128 @@
-"""Imports point one way, and the numerics see only arrays."""
+"""Imports point one way, the numerics see only arrays, and names stay where they belong."""
 
 import ast
+import re
+from collections import Counter
 
 import pytest
 from helpers import ROOT
 
-PACKAGE = ROOT / "statsmodels_glgm"
-# From the bottom up. Any other module is part of the statsmodels face, at the top.
-LAYERS = [
-    "arrays errors extras memory notices parallel refusals snapshots",
-    "covariance design laws likelihoods",
-    "latent",
-    "inference",
-    "fits",
-    "r2 diagnostics prediction",
-    "inputs plots report storage",
-    "outputs",
-    "mixins",
-]
-HIGHEST_NUMERICAL_LAYER = 5
+PACKAGE = "statsmodels_glgm"
+TREES = {
+    ".".join(path.relative_to(ROOT / PACKAGE).with_suffix("").parts): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
+    for path in (ROOT / PACKAGE).rglob("*.py")
+}
+# From the bottom up.
+LAYERS = """_util families latent inference fitted inputs plots host r2 diagnostics
+    prediction report storage extend checks simulation results model __init__""".split()  # noqa: SIM905
+NUMERICAL = re.compile(
+    r"(families|latent|inference|fitted)\."
+    r"|r2\.(?!.*mixin)"
+    r"|diagnostics\.(?!.*(mixin|results)|comparison|drawing)"
+    r"|prediction\.(predictor|observation|margins|validation)$"
+)
+TABLES = {"pandas", "patsy", "formulaic", "matplotlib"}
 
 
-def height(name):
-    return next(
-        (k for k, names in enumerate(LAYERS) if name in names.split()), len(LAYERS)
+def imports(module, tree):
+    """The full name of all that a module imports, however and wherever it does."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            above = (
+                f"{PACKAGE}.{module}".split(".")[: -node.level] if node.level else []
+            )
+            for alias in node.names:
+                yield ".".join(filter(None, [*above, node.module, alias.name]))
+
+
+def own_imports(module, tree):
+    inside = (name for name in imports(module, tree) if name.startswith(PACKAGE))
+    return [name.removeprefix(PACKAGE).lstrip(".") for name in inside]
+
+
+def upward(module, tree):
+    def height(name):
+        top = name.partition(".")[0]
+        return LAYERS.index(top if top in LAYERS else "__init__")
+
+    return [name for name in own_imports(module, tree) if height(name) > height(module)]
+
+
+def libraries(module, seen):
+    """Those that a module imports, directly or through the package's other modules."""
+    seen.add(module)
+    found = {name.partition(".")[0] for name in imports(module, TREES[module])}
+    for name in own_imports(module, TREES[module]):
+        target = name if name in TREES else name.rpartition(".")[0]
+        found |= set() if target in seen else libraries(target, seen)
+    return found
+
+
+def test_no_import_points_up():
+    assert {module.partition(".")[0] for module in TREES} == set(LAYERS)
+    assert not {m: found for m, tree in TREES.items() if (found := upward(m, tree))}
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "from ..inputs import options",
+        "from .. import model",
+        "from statsmodels_glgm.inputs.table import Table",
+        "import statsmodels_glgm.results",
+        "def later():\n    from statsmodels_glgm import GLGM",
+    ],
+)
+def test_every_form_of_import_is_seen(code):
+    assert upward("latent.dense", ast.parse(code))
+    assert "pandas.Series" in imports(
+        "latent.dense", ast.parse("from pandas import Series")
     )
 
 
-@pytest.mark.parametrize("layer", range(len(LAYERS)))
-def test_no_import_points_up(layer):
-    modules = [path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py")]
-    modules = [m for m in modules if height(m.parts[0].removesuffix(".py")) == layer]
-    assert modules
-    for module in modules:
-        for node in ast.walk(ast.parse((PACKAGE / module).read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(module.parts):
-                names = [node.module] if node.module else [a.name for a in node.names]
-                assert max(height(name.split(".")[0]) for name in names) <= layer, (
-                    module
-                )
-            elif isinstance(node, ast.Import) and layer <= HIGHEST_NUMERICAL_LAYER:
-                assert not {"pandas", "patsy"} & {a.name for a in node.names}, module
+def test_the_numerics_see_only_arrays():
+    assert "pandas" in libraries("r2.mixin", set())
+    assert not [m for m in TREES if NUMERICAL.match(m) and libraries(m, set()) & TABLES]
+
+
+def code_of(tree):
+    """Names and strings, but not docstrings."""
+    prose = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Constant) and id(node) not in prose:
+            yield str(node.value)
+        yield from (getattr(node, part, None) or "" for part in ("id", "attr", "arg"))
+
+
+def test_only_the_terms_and_the_reports_name_the_latent_parameters():
+    naming = {
+        module.partition(".")[0]
+        for module, tree in TREES.items()
+        if any(re.search(r"\b(sigma2|phi|nu|tau2)\b", text) for text in code_of(tree))
+    }
+    # They are also the arguments of the public function simulate.
+    assert naming == {"latent", "report", "simulation"}
+
+
+def test_only_the_families_ask_which_family_they_have():
+    kinds = "Binomial|Poisson|Gamma|Gaussian|Tweedie"
+    asking = {
+        module.partition(".")[0]
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call | ast.Compare)
+        and re.match(
+            rf"(isinstance\(|type\().*(?<!model\.)\b\w*({kinds})\b", ast.unparse(node)
+        )
+    }
+    assert asking == {"families"}
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in TREES.values() for node in ast.walk(tree))
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

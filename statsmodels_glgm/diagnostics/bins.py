@@ -6,10 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, blocks
-from ..fits.base import DiagnosableFit
-from ..fits.families import link_name
-from ..fits.latent import LatentFit
+from .._util.arrays import FloatArray, IntArray, blocks
+from ..fitted.base import DiagnosableFit
+from ..fitted.latent import LatentFit
 from . import scores
 
 # A bin with a coefficient of its own has a residual of about zero, and no variance to
@@ -93,10 +92,7 @@ def binned(fit: DiagnosableFit, values: FloatArray, bins: int | None) -> Bins:
         )
         sd = obs.weights * np.sqrt(fit.scale * noise / obs.weights + spread**2)
         variance = _score_variance(model, sd / model.single_sd(obs.frequency), group)
-        if (
-            link_name(fit.family.link) == "log"
-            and np.mean(spread > mean) > _MOST_WIDE_ROWS
-        ):
+        if fit.family.link_name == "log" and np.mean(spread > mean) > _MOST_WIDE_ROWS:
             z = total(model.observed) / np.sqrt(
                 _score_variance(model, np.ones(len(sd)), group)
             )

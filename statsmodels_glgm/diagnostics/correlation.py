@@ -21,8 +21,8 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from ..arrays import FloatArray, IntArray, blocks
-from .scores import Scores, totaller
+from .._util.arrays import FloatArray, IntArray, blocks, totaller
+from .scores import Scores
 
 _NEIGHBOURS = (2, 5, 15, 45)
 _MOST_LINKS = 2_000_000
@@ -145,7 +145,7 @@ class SiteScores:
         slopes = np.linalg.lstsq(given.T, sums.T, rcond=1e-6)[0]
         left = _standard(sums - slopes.T @ given)
         # A field of the wrong shape can leave correlation of either sign.
-        if self.scores.conditional.prior.structure.field:
+        if self.scores.conditional.prior.structure.processes:
             left = np.abs(left)
         largest = left.max(axis=0)
         return float(np.mean(largest >= largest[0] - 1e-9))

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..arrays import FloatArray, blocks
-from ..laws import law_of
+from .._util.arrays import FloatArray, blocks
 from ..r2.distance import unit_deviance
 from .influence import Influence
 
@@ -22,7 +21,7 @@ _CELLS = 120
 def _outcomes(influence: Influence, rows: Any) -> tuple[FloatArray, FloatArray]:
     """Values of each row's response, which are single counts if few, and their mass."""
     fit = influence.fit
-    law = law_of(fit.family, fit.mu[rows, None], 1.0, fit.law_weights[rows, None])
+    law = fit.family.law(fit.mu[rows, None], 1.0, fit.law_weights[rows, None])
     assert law
     low, high = (law.distribution.ppf(q) for q in (1e-10, 1 - 1e-10))
     steps = np.arange(_CELLS + 1)

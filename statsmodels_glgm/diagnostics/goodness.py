@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import stats
-from statsmodels.genmod import families
 
-from ..arrays import FloatArray
-from ..fits.base import DiagnosableFit
-from ..laws import is_discrete
+from .._util.arrays import FloatArray
+from ..fitted.base import DiagnosableFit
 from . import residuals
 from .cumulants import small_count_laws
 from .influence import Influence
@@ -33,7 +31,7 @@ def pvalues(influence: Influence) -> tuple[FloatArray, list[str]]:
     fit, chi_squared = influence.fit, stats.chi2(influence.df_resid)
     observed = np.array(statistics(fit)) / fit.scale
     found, notes = chi_squared.sf(observed), []
-    laws = small_count_laws(influence) if is_discrete(fit.family) else []
+    laws = small_count_laws(influence) if fit.family.is_discrete else []
     if laws is None and (sparse := _sparse_share(fit)) > 0.2:
         notes.append(
             f"{sparse:.0%} of the rows expect fewer than 5 of some outcome, so the "
@@ -58,5 +56,5 @@ def pvalues(influence: Influence) -> tuple[FloatArray, list[str]]:
 def _sparse_share(fit: DiagnosableFit) -> float:
     """The share of rows that expect fewer than five of some outcome."""
     mu = fit.mu
-    rarer = np.minimum(mu, 1 - mu) if isinstance(fit.family, families.Binomial) else mu
+    rarer = np.minimum(mu, 1 - mu) if fit.family.has_trials else mu
     return float(np.mean((rarer * fit.obs.weights < 5)[fit.obs.total_weights > 0]))

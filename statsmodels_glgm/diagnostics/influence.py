@@ -7,11 +7,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..arrays import FloatArray
-from ..errors import REFIT_FAILURES
-from ..fits.base import DiagnosableFit, Doubt, WorkingModel
+from .._util.arrays import FloatArray
+from .._util.errors import REFIT_FAILURES
+from .._util.parallel import run_all
+from ..fitted.base import DiagnosableFit, Doubt, WorkingModel
 from ..inference.marginals import Marginals
-from ..parallel import run_all
 from . import residuals
 
 

@@ -7,16 +7,13 @@ from functools import partial
 
 import numpy as np
 from scipy import stats
-from statsmodels.genmod import families
 
-from ..covariance import is_matern
-from ..design import spans
-from ..errors import REFIT_FAILURES
-from ..fits.base import DiagnosableFit, Doubt, Fit
-from ..fits.latent import LatentFit
-from ..fits.plain import PlainFit
-from ..latent.structure import FIELD
-from ..parallel import run_all
+from .._util.design import spans
+from .._util.errors import REFIT_FAILURES
+from .._util.parallel import run_all
+from ..fitted.base import DiagnosableFit, Doubt, Fit
+from ..fitted.latent import LatentFit
+from ..fitted.plain import PlainFit
 
 
 @dataclass(frozen=True)
@@ -66,11 +63,6 @@ def added_variances(small: Fit, large: Fit) -> list[str] | None:
     """What `large` adds that is zero in `small`; None if the two are not nested."""
     if not (isinstance(small, DiagnosableFit) and isinstance(large, DiagnosableFit)):
         return None
-    link, other = small.family.link, large.family.link
-    if type(link) is not type(other) or vars(link).get("power") != vars(other).get(
-        "power"
-    ):
-        return None
     shift = (small.obs.offset - large.obs.offset)[:, None]
     if not spans(large.obs.exog, np.hstack([small.obs.exog, shift.round(10)])):
         return None
@@ -82,51 +74,32 @@ def added_variances(small: Fit, large: Fit) -> list[str] | None:
 
 
 def _added_by_family(small: DiagnosableFit, large: DiagnosableFit) -> list[str] | None:
-    a, b = small.family, large.family
-    frees_alpha = isinstance(large, LatentFit) and "alpha" in large.problem.names
-    if isinstance(a, families.Poisson) and frees_alpha:
-        return ["alpha"]
-    if type(a) is not type(b) or vars(a).get("var_power") != vars(b).get("var_power"):
-        return None
-    if not frees_alpha and vars(a).get("alpha") != vars(b).get("alpha"):
-        return None
+    free = large.problem.names if isinstance(large, LatentFit) else ()
+    added = large.family.added_to(small.family, free)
     same_scale = not small.estimates_scale and small.scale == large.scale
-    return [] if large.estimates_scale or same_scale else None
+    return added if large.estimates_scale or same_scale else None
 
 
 def _added_effects(small: DiagnosableFit, large: LatentFit) -> list[str] | None:
-    theirs = large.problem.structure
-    added = {FIELD: "sigma2"} if theirs.field else {}
-    added.update({factor.name: factor.parameter_name for factor in theirs.factors})
+    theirs, held = large.problem.structure, large.problem.spec.fixed
+    added = {term.name: term for term in theirs.terms}
     if isinstance(small, LatentFit):
-        ours, held = small.problem.structure, large.problem.spec.fixed
-        if any(
-            small.problem.spec.fixed.get(k) != v
-            for k, v in held.items()
-            if k in small.values
-        ):
+        ours, spec = small.problem.structure, small.problem.spec
+        if any(spec.fixed.get(k) != v for k, v in held.items() if k in small.values):
             return None
-        if ours.field:
-            a, b = small.problem.spec, large.problem.spec
-            widens = "nu" in large.problem.names and is_matern(a.kernel)
-            same_sites = np.array_equal(a.points.coords, b.points.coords)  # type: ignore[arg-type]
-            if (
-                not same_sites
-                or a.neighbors != b.neighbors
-                or not (a.kernel == b.kernel or widens)
+        if ours.processes and spec.neighbors != large.problem.spec.neighbors:
+            return None
+        for term in ours.terms:
+            twin = added.pop(term.name, None)
+            if twin is None or not twin.includes(term, large.problem.names):
+                return None
+            if not _same_partition(
+                term.index[ours.row_unit], twin.index[theirs.row_unit]
             ):
                 return None
-            del added[FIELD]
-        by_name = {factor.name: factor for factor in theirs.factors}
-        for factor in ours.factors:
-            twin = by_name.get(factor.name)
-            if twin is None or not _same_partition(
-                factor.index[ours.row_unit], twin.index[theirs.row_unit]
-            ):
-                return None
-            del added[factor.name]
     # An effect whose variance is held above zero cannot vanish.
-    return None if set(added.values()) & set(large.problem.spec.fixed) else list(added)
+    variances = {name for term in added.values() for name in term.variance_names}
+    return None if variances & set(held) else list(added)
 
 
 def _simulated_ratio(

@@ -8,12 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import FloatArray
-from ..errors import REFIT_FAILURES
-from ..fits.base import DiagnosableFit, Doubt
-from ..fits.latent import LatentFit
-from ..fits.plain import PlainFit
-from ..inference.start import plan_search
+from .._util.arrays import FloatArray
+from .._util.errors import REFIT_FAILURES
+from .._util.parameters import Parameter
+from ..fitted.base import DiagnosableFit, Doubt
+from ..fitted.latent import LatentFit
+from ..fitted.plain import PlainFit
+from ..inference.search.start import plan_search
 
 
 @dataclass
@@ -118,23 +119,24 @@ def _coefficient_fall(
     )
 
 
-def _variance_fall(
-    fit: LatentFit, name: str, log_value: float
+def _parameter_fall(
+    fit: LatentFit, parameter: Parameter, x: float
 ) -> tuple[float, Doubt | None]:
-    return _fall(fit, fit.holding({name: float(np.exp(log_value))}))
+    return _fall(
+        fit, fit.holding({parameter.name: float(parameter.transform.natural(x))})
+    )
 
 
-def _variance_root(fit: LatentFit, name: str) -> SignedRoot:
-    position = len(fit.coef) + fit.problem.names.index(name)
+def _parameter_root(fit: LatentFit, parameter: Parameter) -> SignedRoot:
+    position = len(fit.coef) + fit.problem.names.index(parameter.name)
     box = plan_search(fit.problem).box
     estimate, ends = fit.found.x[position], (box.lower[position], box.upper[position])
-    if name in fit.found.stopped:
+    if parameter.name in fit.found.stopped:
         # The top of the profile is at its far end, where sampling would be very slow.
         fit, estimate = fit.deterministic(), ends[1]
     step = min(np.sqrt(fit.covariance[position, position]), 1.0) or 1.0
-    return SignedRoot(
-        partial(_variance_fall, fit, name), estimate, step, ends, _precision(fit)
-    )
+    fall = partial(_parameter_fall, fit, parameter)
+    return SignedRoot(fall, estimate, step, ends, _precision(fit))
 
 
 def _precision(fit: DiagnosableFit) -> float:
@@ -144,20 +146,7 @@ def _precision(fit: DiagnosableFit) -> float:
     return 0.02 if is_rough else 1e-3 if fit.settings.method in ("mcml", "ep") else 1e-4
 
 
-def signed_root(fit: DiagnosableFit, position: int) -> SignedRoot:
-    """The profile of a coefficient, or of the log of a later parameter.
-
-    Any other variance that was stopped is held there, as for the standard errors.
-    """
-    doubt, p = fit.doubt, len(fit.coef)
-    if isinstance(fit, LatentFit):
-        name = fit.problem.names[position - p] if position >= p else None
-        if name not in fit.found.stopped and fit.found.stopped:
-            fit = fit.holding({each: fit.values[each] for each in fit.found.stopped})
-        elif name:
-            doubt = None
-        if name:
-            return replace(_variance_root(fit, name), doubts=set(filter(None, [doubt])))
+def _coefficient_root(fit: DiagnosableFit, position: int) -> SignedRoot:
     # Restricted likelihoods of different designs cannot be compared.
     fit = fit.by_criterion(reml=False)
     step = np.sqrt(fit.coef_covariance[position, position])
@@ -166,8 +155,28 @@ def signed_root(fit: DiagnosableFit, position: int) -> SignedRoot:
             "The design is collinear, so its coefficients have no profile. Remove "
             "the redundant column."
         )
-    fall = partial(_coefficient_fall, fit, position)
-    doubts = set(filter(None, (doubt, fit.doubt)))
+    fall, doubts = (
+        partial(_coefficient_fall, fit, position),
+        set(filter(None, [fit.doubt])),
+    )
     return SignedRoot(
         fall, fit.coef[position], step, precision=_precision(fit), doubts=doubts
     )
+
+
+def signed_root(fit: DiagnosableFit, position: int) -> SignedRoot:
+    """The profile of a coefficient, or of a later parameter as it is estimated.
+
+    Any other variance that was stopped is held there, as for the standard errors.
+    """
+    if not isinstance(fit, LatentFit):
+        return _coefficient_root(fit, position)
+    if position < len(fit.coef):
+        root = _coefficient_root(fit.with_stops_held, position)
+    else:
+        parameter = fit.problem.parameters[position - len(fit.coef)]
+        if parameter.name in fit.found.stopped or not fit.found.stopped:
+            return _parameter_root(fit, parameter)
+        root = _parameter_root(fit.with_stops_held, parameter)
+    root.doubts.update(filter(None, [fit.doubt]))
+    return root

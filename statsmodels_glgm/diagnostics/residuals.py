@@ -7,12 +7,10 @@ from functools import cached_property
 
 import numpy as np
 from scipy import special
-from statsmodels.genmod import families
 
-from ..arrays import FloatArray, blocks
-from ..fits.base import DiagnosableFit
-from ..inference.marginals import Marginals
-from ..laws import is_discrete, law_of
+from .._util.arrays import FloatArray, blocks
+from ..fitted.base import DiagnosableFit
+from ..fitted.predictive import predictive_nodes
 
 _NODES = 37
 
@@ -28,24 +26,6 @@ def deviance(fit: DiagnosableFit, mu: FloatArray) -> FloatArray:
 
 def working(fit: DiagnosableFit, mu: FloatArray) -> FloatArray:
     return (fit.obs.y - mu) * fit.family.link.deriv(mu)
-
-
-def predictive_nodes(
-    fit: DiagnosableFit, eta: Marginals, y: FloatArray, weights: FloatArray, size: int
-) -> tuple[FloatArray, FloatArray]:
-    """Values of eta, fine where its own spread or the observation's is, and their mass."""
-    steps = np.linspace(-9, 9, size)
-    scores = np.tile(steps, (len(y), 1))
-    if eta.sd.any():
-        peak = empirical_link(fit, y, weights)[:, None]
-        information = weights[:, None] * fit.family.weights(fit.inverse_link(peak))
-        # Beyond a few units of the link scale, a count's likelihood has no more bends.
-        width = np.sqrt(fit.scale / information)
-        width = np.minimum(width, 1.0) if is_discrete(fit.family) else width
-        near_peak = np.clip(eta.scores_of(peak + width * steps), -35, 35)
-        scores = np.sort(np.hstack([scores, near_peak]), axis=1)
-    mass = np.gradient(scores, axis=1) * np.exp(-0.5 * scores**2)
-    return eta.at_scores(scores), mass / mass.sum(axis=1, keepdims=True)
 
 
 @dataclass(frozen=True)
@@ -71,16 +51,14 @@ def _tails(fit: DiagnosableFit) -> Tails | None:
     if not eta.sd.any():
         return Tails(*law.tails(obs.y))
     weights, found = fit.law_weights, np.empty((3, len(obs)))
-    if isinstance(fit.family, families.Gaussian):
+    if fit.family.is_linear:
         z = (obs.y - eta.mean) / np.sqrt(eta.sd**2 + fit.scale / weights)
         return Tails(special.ndtr(z), np.zeros(len(z)), special.ndtr(-z))
     for rows in blocks(len(obs), 2 * _NODES):
         values, mass = predictive_nodes(
             fit, eta.take(rows), obs.y[rows], weights[rows], _NODES
         )
-        law = law_of(
-            fit.family, fit.inverse_link(values), fit.scale, weights[rows, None]
-        )
+        law = fit.family.law(fit.inverse_link(values), fit.scale, weights[rows, None])
         assert law
         found[:, rows] = (np.array(law.tails(obs.y[rows, None])) * mass).sum(axis=2)
     return Tails(*found)
@@ -114,14 +92,3 @@ class QuantileResiduals:
     def middle(self) -> FloatArray:
         """Without the jitter of a count within its own probability: for finding outliers."""
         return self._at(0.5)
-
-
-def empirical_link(
-    fit: DiagnosableFit, y: FloatArray, weights: FloatArray
-) -> FloatArray:
-    """The link of weighted means of the response, kept finite at the boundary."""
-    if isinstance(fit.family, families.Binomial):
-        y = (y * weights + 0.5) / (weights + 1)
-    elif is_discrete(fit.family) or isinstance(fit.family, families.Tweedie):
-        y = y + 0.5 * fit.scale / weights
-    return fit.family.link(y)

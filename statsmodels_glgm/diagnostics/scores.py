@@ -14,26 +14,22 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..arrays import FloatArray, IntArray, Points
-from ..covariance import Exponential
-from ..design import independent_columns, orthonormal_basis
-from ..errors import REFIT_FAILURES
-from ..fits.base import DiagnosableFit
-from ..fits.families import UnsupportedFamilyError, likelihood_of
-from ..fits.latent import LatentFit
+from .._util.arrays import FloatArray, IntArray, Points, totaller
+from .._util.design import independent_columns, orthonormal_basis
+from .._util.errors import REFIT_FAILURES
+from ..families.stock import UnsupportedFamilyError, for_glgm
+from ..fitted.base import DiagnosableFit
+from ..fitted.latent import LatentFit
 from ..inference.estimation import estimate
 from ..inference.problem import Problem, Specification
 from ..inference.settings import Settings
 from ..latent.base import Conditional
 from ..latent.choice import choose_solver
 from ..latent.structure import Structure
-from ..laws import is_discrete
+from ..latent.terms.effects import Intercepts
 from . import residuals
 
-
-def totaller(index: IntArray) -> sparse.csr_array:
-    """The matrix that sums rows by their `index`."""
-    return sparse.csr_array((np.ones(len(index)), (index, np.arange(len(index)))))
+_SITES = Intercepts("site")
 
 
 @dataclass(frozen=True)
@@ -118,28 +114,22 @@ def _by_site_intercepts(
 ) -> Scores | None:
     """By a refit, for counts: on the link scale, no large count rules the rest."""
     obs = fit.obs.take(rows)
-    if not is_discrete(fit.family):
+    if not fit.family.is_discrete:
         return None
     if (
         fit.is_binary
         and np.bincount(points.levels["site"], obs.total_weights).max() <= 1
     ):
         return None
-    held = {"alpha": fit.family.alpha} if hasattr(fit.family, "alpha") else {}
+    held = fit.family.values
     try:
         obs = obs.with_exog(obs.exog[:, independent_columns(obs.exog)])
-        spec = Specification(
-            obs, points, likelihood_of(fit.family), Exponential(), False, held
-        )
+        spec = Specification(obs, points, for_glgm(fit.family), (_SITES,), held)
         problem, settings = Problem(spec), Settings("ep")
         found = estimate(problem, settings)
     except (*REFIT_FAILURES, UnsupportedFamilyError):
         return None
-    return (
-        of_latent(LatentFit(problem, settings, found, fit.family))
-        if found.converged
-        else None
-    )
+    return of_latent(LatentFit(problem, settings, found)) if found.converged else None
 
 
 def with_site_effects(fit: DiagnosableFit, rows: IntArray, site: IntArray) -> Scores:
@@ -163,9 +153,11 @@ def with_site_effects(fit: DiagnosableFit, rows: IntArray, site: IntArray) -> Sc
         )
 
     variance = min(np.geomspace(1e-4, 1e3, 29) / np.median(mass), key=deviance)
-    structure = Structure.from_points(points, Exponential(), False)
+    structure = Structure.of(points, [_SITES])
     conditional = (
-        choose_solver(structure, None).prior({"var_site": variance}).condition(mass)
+        choose_solver(structure, None)
+        .prior({_SITES.variance_names[0]: variance})
+        .condition(mass)
     )
     scores = Scores(weighted, precision, fit.obs.exog[rows], conditional, [0])
     return replace(scores, observed=scores.from_residuals(weighted[:, None])[:, 0])

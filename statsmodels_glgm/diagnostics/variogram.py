@@ -9,11 +9,11 @@ import numpy as np
 from scipy import optimize, sparse
 from scipy.spatial import KDTree
 
-from ..arrays import FloatArray, IntArray, blocks, distinct_rows
-from ..fits.base import DiagnosableFit
-from ..fits.latent import LatentFit
-from ..latent.structure import region_width
-from . import residuals, scores
+from .._util.arrays import FloatArray, IntArray, blocks, distinct_rows, totaller
+from ..fitted.base import DiagnosableFit
+from ..fitted.latent import LatentFit
+from ..latent.sites import region_width
+from . import scores
 from .correlation import FEWEST_SIMULATIONS, SiteScores
 
 _MOST_PAIRS = 300_000
@@ -97,36 +97,30 @@ class Semivariances:
     pvalue: float
 
 
-def _site_scores(
-    fit: DiagnosableFit, coords: FloatArray, max_distance: float | None
-) -> tuple[SiteScores, IntArray]:
-    """The scores pooled by location, and the rows that they come from."""
-    located = np.isfinite(coords).all(axis=1)
-    used = np.flatnonzero((fit.obs.total_weights > 0) & located)
-    first, site = distinct_rows(coords[used])
+def _scores(
+    fit: DiagnosableFit, used: IntArray, site: IntArray, lost: int
+) -> scores.Scores:
     if not isinstance(fit, LatentFit):
-        found = scores.with_site_effects(fit, used, site)
-    elif located.all():
-        found = scores.of_latent(fit)
-    else:
+        return scores.with_site_effects(fit, used, site)
+    if lost:
         raise ValueError(
-            f"coords is missing in {np.sum(~located)} rows, whose latent effects the "
-            "others share. Fit the model without those rows."
+            f"coords is missing in {lost} rows, whose latent effects the others share. "
+            "Fit the model without those rows."
         )
-    return SiteScores(found, site, coords[used][first], max_distance), used
+    return scores.of_latent(fit)
 
 
 def _on_link_scale(
     fit: DiagnosableFit, sites: SiteScores, used: IntArray
 ) -> tuple[FloatArray, Simulator]:
     """Pooled observations less the covariates' part, and what simulates their like."""
-    pool, weights = scores.totaller(sites.site), fit.obs.total_weights[used, None]
+    pool, weights = totaller(sites.site), fit.obs.total_weights[used, None]
     mass = pool @ weights
     expected = pool @ (weights * fit.inverse_link(fit.fixed_part)[used, None]) / mass
 
     def pooled(y: FloatArray) -> FloatArray:
-        observed = residuals.empirical_link(
-            fit, pool @ (weights * y[used]) / mass, mass
+        observed = fit.family.empirical_link(
+            pool @ (weights * y[used]) / mass, mass, fit.scale
         )
         return observed - fit.family.link(expected)
 
@@ -156,9 +150,12 @@ def semivariances(
     rng: np.random.Generator,
 ) -> Semivariances:
     """Without a `size`, the test takes as many simulations as its verdict needs."""
-    located = coords[(fit.obs.total_weights > 0) & np.isfinite(coords).all(axis=1)]
-    pairs = find_pairs(located[distinct_rows(located)[0]], bins, max_distance)
-    sites, used = _site_scores(fit, coords, max_distance)
+    is_located = np.isfinite(coords).all(axis=1)
+    used = np.flatnonzero((fit.obs.total_weights > 0) & is_located)
+    first, site = distinct_rows(coords[used])
+    pairs = find_pairs(coords[used][first], bins, max_distance)
+    found = _scores(fit, used, site, int(np.sum(~is_located)))
+    sites = SiteScores(found, site, coords[used][first], max_distance)
     pvalue, size = sites.pvalue(rng, size), size or FEWEST_SIMULATIONS
     values, simulate = sites.residuals[:, None], sites.simulated_residuals
     sill = 1.0 if on_link_scale else max(float(values.var()), 1e-300)
@@ -174,8 +171,10 @@ def semivariances(
 
 def model_semivariance(fit: LatentFit, distance: FloatArray) -> FloatArray | None:
     """That of the field and any nugget."""
-    field, values = fit.problem.structure.field, fit.values
-    if field is None:
+    structure, values = fit.problem.structure, fit.values
+    if structure.field is None:
         return None
-    correlation = field.kernel_at(values).correlation(distance / values["phi"])
-    return values.get("tau2", 0.0) + values["sigma2"] * (1 - correlation)
+    nugget = (
+        structure.nugget.level_covariance(values).item() if structure.nugget else 0.0
+    )
+    return nugget + structure.field.semivariance(values, distance)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import FloatArray, blocks
+from .._util.arrays import FloatArray, blocks
 from ..latent.base import Conditional, Prior
 from .problem import UnitLikelihood
 from .tilted import Tilted
@@ -115,10 +115,9 @@ class Approximation:
         b = self.linear_term - w * (self.unit_design @ coef_step)
         if prior is not None:
             ratio = np.ones(len(w))
-            if data.psi != self.data.psi:
-                ratio = replace(self.data, psi=data.psi).slope_and_precision(self.mean)[
-                    1
-                ]
+            if data.family.values != self.data.family.values:
+                moved = replace(self.data, family=data.family)
+                ratio = moved.slope_and_precision(self.mean)[1]
                 ratio /= self.data.slope_and_precision(self.mean)[1]
             conditional, b = prior.condition(w * ratio), b * ratio
         return Approximation.from_terms(data, conditional, b)

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..latent.structure import Field
+from .._util.parameters import Parameter, Role
+from ..families.base import SCALE
+from ..latent.terms.base import Finding
 from .estimate import MOST_ERROR, Estimate
-from .mixing import rhat_limit
+from .monte_carlo.mixing import rhat_limit
 from .problem import Problem
+from .search.laplace_fit import is_false_maximum
 from .settings import Settings
 
 
@@ -83,7 +86,7 @@ def _curvature(problem: Problem, found: Estimate) -> Check:
 def _approximations(problem: Problem, found: Estimate) -> list[Check]:
     checks = []
     if (error := found.laplace_error) is not None:
-        is_false = error > MOST_ERROR and (found.runaway & problem.is_variance).any()
+        is_false = error > MOST_ERROR and is_false_maximum(found.runaway, problem)
         checks.append(
             Check(
                 "Laplace error",
@@ -130,29 +133,21 @@ def _parameters(problem: Problem, found: Estimate) -> list[Check]:
     # By AIC, against the plain GLM.
     earns_place = found.gain > problem.n_effect_params
     checks = []
-    for name, is_vague, runaway in zip(
-        problem.names, vague, found.runaway[p:], strict=True
+    owners = {p.name: term for term in structure.terms[::-1] for p in term.parameters}
+    for parameter, is_vague, runaway in zip(
+        problem.parameters, vague, found.runaway[p:], strict=True
     ):
+        name, doubt = parameter.name, None
         estimate = f"{name} = {values[name]:.3g}"
-        doubt = None
         if name in found.stopped:
-            doubt = _no_maximum(name, values[name], found.shortfall)
+            finding, advice = _no_maximum(name, values[name], found.shortfall)
             if found.laplace_error is not None:
-                doubt = (
-                    doubt[0],
-                    f"{doubt[1]} The default method can follow it further.",
-                )
-        elif name == "sigma2" and not earns_place and not runaway:
-            doubt = (
-                f"There is little or no spatial signal ({estimate}): a plain GLM has "
-                "the better AIC.",
-                "Consider smg.GLM: sigma2 and phi say little, and the coefficients are "
-                "conditional on a field of that size.",
-            )
-        elif name == "phi" and structure.field:
-            doubt = _range_doubt(structure.field, values)
+                advice += " The default method can follow it further."
+            doubt = finding, advice
+        elif name in owners:
+            doubt = owners[name].doubt(name, values, bool(earns_place or runaway))
         if is_vague and not doubt:
-            doubt = _vague_doubt(name, estimate, runaway)
+            doubt = _vague_doubt(parameter, estimate, runaway)
         finding, advice = doubt or (f"{estimate} is inside its range.", "")
         checks.append(Check(name, doubt is None, finding, advice))
     return checks
@@ -174,36 +169,12 @@ def _no_maximum(name: str, value: float, shortfall: float | None) -> tuple[str, 
     )
 
 
-def _range_doubt(field: Field, values: dict[str, float]) -> tuple[str, str] | None:
-    distances = np.array([field.spacing, field.diameter])
-    near, far = field.kernel_at(values).correlation(distances / values["phi"])
-    estimate = f"phi = {values['phi']:.3g}"
-    if far > np.exp(-1):
-        return (
-            f"The range {estimate} reaches beyond the region (width "
-            f"{field.diameter:.3g}), so the field acts as a trend.",
-            "Add the coordinates as covariates, or hold it with fixed={'phi': ...}.",
-        )
-    if near < 0.05:
-        return (
-            f"The range {estimate} is below the spacing of the sites "
-            f"({field.spacing:.3g}), so the field acts as noise.",
-            "Try nugget=True, or hold it with fixed={'phi': ...}.",
-        )
-    return None
-
-
-def _vague_doubt(name: str, estimate: str, runaway: bool) -> tuple[str, str]:
-    hold = f"fixed={{{name!r}: ...}}"
-    if name in ("phi", "nu"):
-        return f"The data hardly determine {estimate}.", f"Hold it with {hold}."
-    if runaway and name != "scale":
-        return f"The data hardly bound {estimate} from above.", f"Hold it with {hold}."
-    simpler = {
-        "sigma2": "Consider the model without coords.",
-        "tau2": "Consider nugget=False.",
-        "alpha": "Consider the Poisson family.",
-        "scale": f"The effects explain all the variation; a known error goes in {hold}.",
-    }
-    advice = simpler.get(name, "Consider removing that factor from groups.")
-    return f"The data hardly determine {estimate}, or tell it from zero.", advice
+def _vague_doubt(parameter: Parameter, estimate: str, runaway: bool) -> Finding:
+    hold = f"Hold it with fixed={{{parameter.name!r}: ...}}."
+    if parameter.role not in (Role.VARIANCE, Role.DISPERSION):
+        return f"The data hardly determine {estimate}.", hold
+    # The bound of a scale is so near its start that any estimate counts as close to it.
+    if runaway and parameter is not SCALE:
+        return f"The data hardly bound {estimate} from above.", hold
+    finding = f"The data hardly determine {estimate}, or tell it from zero."
+    return finding, parameter.remedy or hold

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ..arrays import FloatArray
+from .._util.arrays import FloatArray
 from .marginals import KNOTS, Marginals, Shape, interpolated, standardised
 from .tilted import Rule, Tilted
 

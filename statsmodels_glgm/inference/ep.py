@@ -8,16 +8,22 @@ variance it would have with that unit's true likelihood in the term's place
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, blocks
-from ..errors import NumericalError
-from ..likelihoods import Binomial, DispersedLikelihood
+from .._util.arrays import BoolArray, FloatArray, blocks
+from .._util.errors import NumericalError
 from . import laplace
 from .approximation import Approximation
-from .optimize import FLAT_TOLERANCE, Box, Expansion, SmoothSurface, difference_steps
 from .problem import Problem, Tick, silent
+from .search.optimize import (
+    FLAT_TOLERANCE,
+    Box,
+    Expansion,
+    SmoothSurface,
+    difference_steps,
+)
 
 #: Values of `misfit` that suffice to guide a sampler, to climb, and to difference.
 ROUGH, CLOSE, TIGHT = 0.05, 0.004, 5e-5
@@ -79,11 +85,15 @@ def gradient(approximation: Approximation) -> FloatArray:
     slopes = approximation.tilted_expectation(data.row_slopes)
     traces = approximation.conditional.logdet_gradient()
     of_logs = 0.5 * (approximation.alpha @ approximation.moves - traces)
-    if isinstance(likelihood := problem.likelihood, DispersedLikelihood):
-        change = approximation.tilted_expectation(
-            lambda f: likelihood.dispersion_derivatives(*data.arguments(f))[0]
-        )
-        of_logs = np.r_[of_logs, data.rows.weights @ change + data.constant_derivative]
+
+    def change(j: int, f: FloatArray) -> FloatArray:
+        return data.parameter_derivatives(f)[j][0]
+
+    of_family = [
+        data.rows.weights @ approximation.tilted_expectation(partial(change, j)) + rest
+        for j, rest in enumerate(data.constant_derivatives)
+    ]
+    of_logs = np.r_[of_logs, of_family]
     return np.r_[approximation.coefficient_score(slopes), problem.free(of_logs)]
 
 
@@ -130,9 +140,8 @@ class Rescaling:
 
     @classmethod
     def of(cls, problem: Problem, wanted: bool) -> Rescaling:
-        likelihood, rate = problem.likelihood, 0.0
-        if wanted and isinstance(likelihood, Binomial):
-            rate = 1 / likelihood.link_variance
+        own = problem.family.link_variance
+        rate = 1 / own if wanted and own else 0.0
         return cls(problem.n_coef, problem.is_variance, rate)
 
     def _shares(self, either: FloatArray) -> FloatArray:
@@ -173,13 +182,12 @@ class EPSurface(SmoothSurface):
     def __init__(
         self,
         problem: Problem,
-        box: Box,
         tick: Tick = silent,
         hint: Expansion | None = None,
         guess: FloatArray | None = None,
         rescale: bool = True,
     ) -> None:
-        self.problem, self.box, self._tick = problem, box, tick
+        self.problem, self._tick = problem, tick
         self.rescaling = Rescaling.of(problem, rescale)
         self._hint, self._guess = hint, guess
         self._latest: tuple[FloatArray, float, Approximation] | None = None
@@ -241,11 +249,11 @@ class EPSurface(SmoothSurface):
         """From now on, give the exact curvature in the coefficients too."""
         self._differences_everything, self._expansion = True, None
 
-    def expand(self, x: FloatArray) -> Expansion:
+    def expand(self, x: FloatArray, box: Box) -> Expansion:
         """By differences of the gradient in the few logs, and any others asked for."""
         known = self._expansion
         if known and np.allclose(x, known.x, rtol=1e-13, atol=0):
-            return replace(known, box=self.box)
+            return replace(known, box=box)
         slope, p = self.gradient(x, TIGHT), self.problem.n_coef
         value, rough = self.value(x), self._analytic_information(x)
         steps = difference_steps(rough, p, _STEP)
@@ -256,5 +264,5 @@ class EPSurface(SmoothSurface):
         if not self._differences_everything:
             information[:p, p:] = information[p:, :p].T
         information = (information + information.T) / 2
-        self._expansion = Expansion(self.box, x, value, slope, information)
+        self._expansion = Expansion(box, x, value, slope, information)
         return self._expansion

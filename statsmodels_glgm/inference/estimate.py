@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray
-from .ep_search import Summit
-from .mixing import Mixing
+from .._util.arrays import BoolArray, FloatArray
+from .monte_carlo.mixing import Mixing
 from .neighbor_check import NeighborEffect
-from .optimize import Expansion, Surface
 from .problem import Problem
-from .search import CONVERGED
+from .search.maximum import CONVERGED
+from .search.optimize import Expansion, Surface
+from .search.summit import Summit
 
 #: An approximation is reported once it moves an estimate by this many standard errors.
 MOST_ERROR = 0.5

@@ -7,23 +7,24 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from ..arrays import FloatArray
-from ..design import first_dependent_column
-from ..errors import REFIT_FAILURES
-from . import ep, mcml
-from .corrected_ep import CorrectedEP
-from .ep_search import Summit, find_summit
+from .._util.arrays import FloatArray, distinct_rows
+from .._util.design import first_dependent_column
+from .._util.errors import REFIT_FAILURES
+from . import ep
 from .estimate import Estimate, summarise, with_stops
 from .gaussian import GaussianSurface
 from .laplace import LaplaceSurface
-from .laplace_fit import beyond_laplace, by_laplace
+from .monte_carlo import mcml
+from .monte_carlo.corrected_ep import CorrectedEP
+from .monte_carlo.sampler import Sampler
 from .neighbor_check import neighbor_effect
-from .optimize import FLAT_TOLERANCE
 from .problem import Problem, Tick, silent
-from .sampler import Sampler
-from .search import find_maximum, first_starts
+from .search.laplace_fit import beyond_laplace, by_laplace
+from .search.maximum import Scan, find_maximum
+from .search.optimize import FLAT_TOLERANCE
+from .search.start import Search, plan_search
+from .search.summit import Summit, find_summit
 from .settings import Settings, Stream
-from .start import Search, plan_search
 
 _PILOT_FROM = 15_000
 # The widest posterior of a unit, on the link scale, that counts as mild.
@@ -38,11 +39,9 @@ def _gaussian(
     tick: Tick,
 ) -> Estimate:
     p = problem.n_coef
-    surface = GaussianSurface(
-        problem, search.box, settings.reml, search.plain.coef, tick
-    )
-    first = first_starts(surface, search, start)
-    top, steps = find_maximum(surface, search, first, settings.maxiter)
+    surface = GaussianSurface(problem, settings.reml, search.plain.coef, tick)
+    scan = Scan(surface, search, start, has_coefficients=False)
+    top, steps = find_maximum(scan, settings.maxiter)
     logs = summarise(surface, top, steps, gain=np.nan)
     best = surface.solve(logs.x)
     # Coefficients and variances are orthogonal in a Gaussian model.
@@ -73,7 +72,7 @@ def _monte_carlo(
         found = mcml.if_quick(sampler, anchor, settings.mc_tol, settings.maxiter)
         del sampler
     if found is None:
-        found = CorrectedEP(surface, rng, settings.mc_tol, tick).maximise(
+        found = CorrectedEP(surface, box, rng, settings.mc_tol, tick).maximise(
             y, settings.maxiter
         )
     top = found.expansion
@@ -95,11 +94,11 @@ def _monte_carlo(
 
 def _pilot(problem: Problem, settings: Settings, tick: Tick) -> FloatArray | None:
     """Start a large survey from the fit to a tenth of its sites, if that is sound."""
-    spec, field = problem.spec, problem.structure.field
-    if field is None or len(field.sites) < _PILOT_FROM:
+    spec, sites = problem.spec, problem.structure.sites
+    if sites is None or spec.points.coords is None or len(sites) < _PILOT_FROM:
         return None
-    chosen = np.random.default_rng(0).random(len(field.sites)) < 0.1
-    rows = chosen[field.index[problem.structure.row_unit]]
+    chosen = np.random.default_rng(0).random(len(sites)) < 0.1
+    rows = chosen[distinct_rows(spec.points.coords)[1]]
     if first_dependent_column(spec.obs.exog[rows]):
         return None
     thinned = Problem(
@@ -128,19 +127,21 @@ def estimate(
         start = search.box.clip(start)
     if settings.method == "exact":
         return _gaussian(problem, settings, search, start, tick)
-    laplace = LaplaceSurface(problem, search.box, tick)
-    first = first_starts(laplace, search, start)
+    laplace = LaplaceSurface(problem, tick)
+    scan = Scan(laplace, search, start)
     if settings.method == "laplace":
-        return by_laplace(laplace, search, first, settings.maxiter, tick)
+        return by_laplace(laplace, scan, settings.maxiter, tick)
     rough, steps = None, 0
     # Laplace climbs more cheaply than EP, and to nearly the same place if this holds.
-    if laplace.mode(first[-1], tolerance=1e-2).tilted.is_narrow:
+    if laplace.mode(scan.first[-1], tolerance=1e-2).tilted.is_narrow:
         laplace.flat_tolerance = FLAT_TOLERANCE
-        rough, steps = find_maximum(laplace, search, first, settings.maxiter)
-    surface, starts = beyond_laplace(laplace, search, first, rough, tick)
+        rough, steps = find_maximum(scan, settings.maxiter)
+    surface, starts = beyond_laplace(laplace, scan, rough, tick)
     if settings.method == "ep":
         surface.difference_everything()
-    summit = find_summit(surface, starts, settings.maxiter, settings.method == "ep")
+    summit = find_summit(
+        surface, search.box, starts, settings.maxiter, settings.method == "ep"
+    )
     gain = summit.top.value + summit.shortfall - search.plain.llf
     if settings.method == "ep":
         found = summarise(surface, summit.top, steps + summit.steps, gain)

@@ -7,16 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import FloatArray
-from . import ep, evidence, gaussian, laplace, path_sampling
+from .._util.arrays import FloatArray
+from . import ep, gaussian, laplace
 from .approximation import Approximation
 from .leave_one_out import RowTerms
 from .marginals import Marginals
-from .mc_likelihood import MonteCarloSurface
-from .optimize import Box, Expansion
+from .monte_carlo import evidence, path_sampling
+from .monte_carlo.likelihood import MonteCarloSurface
+from .monte_carlo.sampler import ITERATIONS, Draws, Sampler
 from .posterior import EPPosterior, GaussianPosterior, Posterior, SampledPosterior
 from .problem import Problem, Tick, silent
-from .sampler import ITERATIONS, Draws, Sampler
+from .search.optimize import Box, Expansion
 from .settings import Settings, Stream
 
 # Bridge sampling is the quicker for a nearly Gaussian posterior of so few units.
@@ -46,11 +47,6 @@ class Evaluation:
     @property
     def values(self) -> dict[str, float]:
         return self.problem.values(self.x)
-
-    @cached_property
-    def fixed_part(self) -> FloatArray:
-        obs = self.problem.spec.obs
-        return obs.offset + obs.exog @ self.coef
 
     @cached_property
     def mode(self) -> Approximation:
@@ -119,15 +115,15 @@ class Evaluation:
         far = np.full(self.problem.size, np.inf)
         box = Box(-far, far, self.problem.n_coef)
         if self.is_sampled:
-            return MonteCarloSurface(self.draws, self.x, box).expand(self.x)
+            return MonteCarloSurface(self.draws, self.x).expand(self.x, box)
         if self.settings.method in ("mcml", "ep"):
-            surface = ep.EPSurface(self.problem, box, rescale=False)
+            surface = ep.EPSurface(self.problem, rescale=False)
             surface.difference_everything()
-            return surface.expand(self.x)
+            return surface.expand(self.x, box)
         kind = (
             gaussian.RestrictedSurface if self.settings.reml else laplace.LaplaceSurface
         )
-        return kind(self.problem, box).expand(self.x)
+        return kind(self.problem).expand(self.x, box)
 
     def rows_nearby(self, move: FloatArray) -> Marginals:
         """Roughly, `of_rows` after a small move in ``x``: for slopes, not for values."""
@@ -140,12 +136,13 @@ class Evaluation:
     def of_rows(self, posterior: Posterior | None = None) -> Marginals:
         """The posterior of each row's linear predictor."""
         units = (posterior or self.posterior).of_units
-        return units.take(self.problem.structure.row_unit).shifted(self.fixed_part)
+        fixed_part = self.problem.spec.obs.fixed_part(self.coef)
+        return units.take(self.problem.structure.row_unit).shifted(fixed_part)
 
     @cached_property
     def fitted_mean(self) -> FloatArray:
-        return self.of_rows().expect(self.problem.likelihood.mean)
+        return self.of_rows().expect(self.problem.family.mean)
 
     @property
     def fitted_sd(self) -> FloatArray:
-        return self.of_rows().moments(self.problem.likelihood.mean)[1]
+        return self.of_rows().moments(self.problem.family.mean)[1]

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import FloatArray
+from .._util.arrays import FloatArray
 from . import laplace
 from .approximation import Approximation
-from .optimize import Box, SmoothSurface
 from .problem import Problem, Tick, silent
+from .search.optimize import SmoothSurface
 
 
 def exact_posterior(problem: Problem, x: FloatArray) -> Approximation:
@@ -34,16 +34,13 @@ def restricted_term(posterior: Approximation) -> float:
 def _restricted_gradient(posterior: Approximation) -> FloatArray:
     """Half the trace of ``(X'V^-1X)^-1 X'V^-1 dV V^-1 X``, for each free log."""
     problem, conditional = posterior.data.problem, posterior.conditional
-    structure = problem.structure
     root = np.linalg.cholesky(np.linalg.inv(laplace.coefficient_information(posterior)))
     design = posterior.unit_design @ root
-    solved, _ = conditional.solve(conditional.w[:, None] * design)
-    traces = np.zeros(len(structure.parameter_names))
-    for column in solved.T:
-        traces += column @ conditional.prior.derivative_dot(column)
-    # V is the sum of its variances' terms, so their traces add up to p.
-    is_variance = np.isin(structure.parameter_names, structure.variance_names)
-    return 0.5 * problem.free(np.r_[traces, problem.n_coef - traces[is_variance].sum()])
+    solved, effects = conditional.solve(conditional.w[:, None] * design)
+    traces = conditional.prior.derivative_forms(solved).sum(axis=1)
+    # V is K plus the residual's term, and the trace for all of V is p.
+    residual = problem.n_coef - np.sum(solved * effects)
+    return 0.5 * problem.free(np.r_[traces, residual])
 
 
 class RestrictedSurface(laplace.LaplaceSurface):
@@ -71,13 +68,11 @@ class GaussianSurface(SmoothSurface):
     def __init__(
         self,
         problem: Problem,
-        box: Box,
         reml: bool,
         rough_coef: FloatArray,
         tick: Tick = silent,
     ) -> None:
         self.problem, self._reml, self._tick = problem, reml, tick
-        self.box = Box(box.lower[box.n_coef :], box.upper[box.n_coef :], 0)
         # Solving for a correction keeps the precision of a response far from zero.
         self._rough_coef = rough_coef
         self._latest: LeastSquares | None = None

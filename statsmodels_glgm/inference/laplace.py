@@ -8,75 +8,105 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import FloatArray
-from ..errors import NumericalError
+from .._util.arrays import FloatArray
+from .._util.errors import NumericalError
 from ..latent.base import Prior
-from ..likelihoods import DispersedLikelihood
 from .approximation import Approximation
-from .optimize import Box, Expansion, SmoothSurface
 from .problem import Problem, Tick, UnitLikelihood, silent
+from .search.optimize import Box, Expansion, SmoothSurface
 
-_MAX_NEWTON_STEPS = 400
+# Lengths of Newton steps are squared, and in posterior standard deviations.
+#: Short enough for a gradient to be differenced.
+EXACT = 1e-14
+# A step this short is taken without a look at the posterior, where rounding would rule.
+_SURELY_UPHILL = 1e-4
+# Once steps are this short, only rounding can keep a true Newton step from converging.
+_ROUNDING_FLOOR = 1e-6
+# Convergence has stalled when a step is more than this share of the last.
+_STALLED = 0.25
+_MOST_STEPS, _MOST_HALVINGS = 400, 60
 # Beyond this many units, a solve with an old factor is much cheaper than a new factor.
 _REUSE_FACTORS_FROM = 150
+# The share of a predicted move of the mode that may be left as error, and the most.
+_GUESS_SHARE, _GUESS_MOST = 1e-7, 1e-10
+# The longest step in a log over which the mode can be extrapolated.
+_SHORT_STEP = 0.5
+
+
+def _log_posterior(data: UnitLikelihood, alpha: FloatArray, f: FloatArray) -> float:
+    return float(data.kernel(f).sum() - 0.5 * alpha @ f)
+
+
+def _step_length(
+    data: UnitLikelihood,
+    start: tuple[FloatArray, FloatArray],
+    step: tuple[FloatArray, FloatArray],
+    height: float,
+) -> tuple[float, float]:
+    """The first of 1, 1/2, 1/4, ... that keeps `height`, or zero; and the height there."""
+    for length in 0.5 ** np.arange(_MOST_HALVINGS):
+        there = _log_posterior(
+            data, start[0] + length * step[0], start[1] + length * step[1]
+        )
+        if there >= height:
+            return length, there
+    return 0.0, height
 
 
 def find_mode(
     data: UnitLikelihood,
     prior: Prior,
     guess: FloatArray | None = None,
-    tolerance: float = 1e-14,
-    slack: float = 0.0,
+    tolerance: float = EXACT,
+    guess_tolerance: float = 0.0,
 ) -> Approximation:
-    """Return the Gaussian at the posterior mode, given any `guess` at its mean.
+    """Return the Gaussian at the posterior mode, by Newton's method on ``f = K alpha``.
 
-    The tolerances are on the squared length of a Newton step, in standard deviations.
-    `slack` is that for the first, from the guess.
+    1. Take one step from any `guess`. Stop there if it is within `guess_tolerance`, and
+       start there if it is higher than zero is.
+    2. Factorise at the current curvature, unless an older factor is still serving. One
+       serves until convergence stalls, or until it seems to have arrived.
+    3. Stop when the step from a fresh factor is within `tolerance`, or has stalled at
+       the floor that rounding sets.
+    4. Otherwise take the step, halved until it gains, and go back to 2.
     """
-
-    def log_posterior(alpha: FloatArray, f: FloatArray) -> float:
-        return float(data.kernel(f).sum() - 0.5 * alpha @ f)
-
     alpha = f = np.zeros(data.problem.structure.n_units)
-    height, conditional = log_posterior(alpha, f), None
+    height, factor = _log_posterior(data, alpha, f), None
     if guess is not None:
         slope, w = data.slope_and_precision(guess)
-        conditional = prior.condition(w)
-        warm = conditional.solve(slope + w * guess)
-        if w @ (warm[1] - guess) ** 2 <= slack:
-            return Approximation(data, conditional, *warm)
-        if (warm_height := log_posterior(*warm)) > height:
+        factor = prior.condition(w)
+        warm = factor.solve(slope + w * guess)
+        if w @ (warm[1] - guess) ** 2 <= guess_tolerance:
+            return Approximation(data, factor, *warm)
+        if (warm_height := _log_posterior(data, *warm)) > height:
             (alpha, f), height = warm, warm_height
         else:
-            conditional = None
+            factor = None
 
-    previous, was_fresh = np.inf, False
-    for _ in range(_MAX_NEWTON_STEPS):
+    last_size, was_fresh = np.inf, False
+    for _ in range(_MOST_STEPS):
         slope, w = data.slope_and_precision(f)
-        is_fresh = conditional is None or len(f) < _REUSE_FACTORS_FROM
-        if is_fresh or conditional is None:
-            conditional = None  # frees the old factor first
-            conditional = prior.condition(w)
-        alpha_step, f_step = conditional.solve(slope - alpha)
-        decrement = float(f_step @ (slope - alpha))
-        has_stalled = decrement > previous / 4
-        # So near the mode, only rounding can spoil a true Newton step.
-        at_floor = has_stalled and was_fresh and decrement < 1e-6
-        if at_floor or (decrement < tolerance and is_fresh):
-            return Approximation(data, conditional, alpha + alpha_step, f + f_step)
+        is_fresh = factor is None or len(f) < _REUSE_FACTORS_FROM
+        if is_fresh or factor is None:
+            factor = None  # frees the old one first
+            factor = prior.condition(w)
+        step = factor.solve(slope - alpha)
+        size = float(step[1] @ (slope - alpha))
+        has_stalled = size > _STALLED * last_size
+        is_at_floor = has_stalled and was_fresh and size < _ROUNDING_FLOOR
+        if is_at_floor or (is_fresh and size < tolerance):
+            return Approximation(data, factor, alpha + step[0], f + step[1])
         was_fresh = is_fresh
-        if not is_fresh and (has_stalled or decrement < tolerance):
-            conditional = None
+        if not is_fresh and (has_stalled or size < tolerance):
+            factor = None
             if has_stalled:
                 continue
-        for halvings in range(60):
-            trial = alpha + alpha_step / 2**halvings, f + f_step / 2**halvings
-            if decrement < 1e-4 or (trial_height := log_posterior(*trial)) >= height:
-                break
-        else:
+        length = 1.0
+        if size >= _SURELY_UPHILL:
+            length, height = _step_length(data, (alpha, f), step, height)
+        if not length:
             break
-        (alpha, f), previous = trial, decrement
-        height = height if decrement < 1e-4 else trial_height
+        alpha, f, last_size = alpha + length * step[0], f + length * step[1], size
     raise NumericalError(
         "The posterior mode of the latent effects was not found. Check the "
         "response, offset and fixed values for numbers of extreme size."
@@ -91,9 +121,9 @@ def predicted_mode(mode: Approximation, step: FloatArray) -> FloatArray:
     logs[problem.is_free] = step[p:]
     pushed = mode.moves @ logs[: mode.moves.shape[1]] if step[p:].any() else 0.0
     pull = -w * (mode.unit_design @ step[:p] + pushed)
-    if isinstance(likelihood := problem.likelihood, DispersedLikelihood):
-        change = likelihood.dispersion_derivatives(*data.arguments(mode.mean))[1]
-        pull += logs[-1] * problem.rows.total(data.weighted(change))
+    changes = data.parameter_derivatives(mode.mean)
+    for move, (_, change, _) in zip(logs[mode.moves.shape[1] :], changes, strict=True):
+        pull += move * problem.rows.total(data.weighted(change))
     return mode.mean + pushed + mode.conditional.solve(pull)[1]
 
 
@@ -110,10 +140,11 @@ def gradient(mode: Approximation) -> FloatArray:
     of_coef = rows.basis.T @ (first + half_variance * third + pull * second)
     of_logs = (0.5 * mode.alpha + pull_alpha) @ mode.moves
     of_logs -= 0.5 * conditional.logdet_gradient()
-    if isinstance(likelihood := problem.likelihood, DispersedLikelihood):
-        d0, d1, d2 = likelihood.dispersion_derivatives(*data.arguments(mode.mean))
-        of_dispersion = rows.weights @ (d0 + pull * d1 + half_variance * d2)
-        of_logs = np.r_[of_logs, of_dispersion + data.constant_derivative]
+    of_family = [
+        rows.weights @ (d0 + pull * d1 + half_variance * d2)
+        for d0, d1, d2 in data.parameter_derivatives(mode.mean)
+    ]
+    of_logs = np.r_[of_logs, np.add(of_family, data.constant_derivatives)]
     return np.r_[of_coef, problem.free(of_logs)]
 
 
@@ -129,18 +160,16 @@ def coefficient_information(mode: Approximation) -> FloatArray:
 def average_information(mode: Approximation) -> FloatArray:
     """The average information (Gilmour et al. 1995) of the free logs."""
     data, conditional = mode.data, mode.conditional
-    problem, moves, within = data.problem, mode.moves, 0.0
-    if isinstance(likelihood := problem.likelihood, DispersedLikelihood):
-        # To the working model, a dispersion scales the variance 1 / w.
-        change = data.weighted(
-            likelihood.dispersion_derivatives(*data.arguments(mode.mean))[2]
-        )
-        power = problem.rows.total(change) / conditional.w
-        moves = np.column_stack([moves, power * mode.alpha / conditional.w])
-        within = 0.5 * np.mean(power**2) * (problem.spec.obs.count - len(power))
-    solved, _ = conditional.solve(conditional.w[:, None] * moves)
+    problem, w, k = data.problem, conditional.w[:, None], mode.moves.shape[1]
+    # To the working model, a family's parameter scales the variance 1 / w, by this power.
+    powers = np.empty((len(w), len(problem.family.parameters)))
+    for j, (_, _, change) in enumerate(data.parameter_derivatives(mode.mean)):
+        powers[:, j] = problem.rows.total(data.weighted(change)) / conditional.w
+    moves = np.hstack([mode.moves, powers * mode.alpha[:, None] / w])
+    solved, _ = conditional.solve(w * moves)
     information = 0.5 * moves.T @ solved
-    information[-1, -1] += within
+    within_units = problem.spec.obs.count - len(w)
+    information[k:, k:] += 0.5 * within_units * powers.T @ powers / len(w)
     return problem.free(problem.free(information).T)
 
 
@@ -153,13 +182,13 @@ def rough_information(mode: Approximation) -> FloatArray:
 
 
 class LaplaceSurface(SmoothSurface):
-    def __init__(self, problem: Problem, box: Box, tick: Tick = silent) -> None:
-        self.problem, self.box, self._tick = problem, box, tick
+    def __init__(self, problem: Problem, tick: Tick = silent) -> None:
+        self.problem, self._tick = problem, tick
         self._latest: tuple[FloatArray, float, Approximation] | None = None
         self._gradient: FloatArray | None = None
-        self._slack = 0.0
+        self._allowed = 0.0
 
-    def mode(self, x: FloatArray, tolerance: float = 1e-14) -> Approximation:
+    def mode(self, x: FloatArray, tolerance: float = EXACT) -> Approximation:
         problem, p = self.problem, self.problem.n_coef
         if (
             self._latest
@@ -167,24 +196,25 @@ class LaplaceSurface(SmoothSurface):
             and (x == self._latest[0]).all()
         ):
             return self._latest[2]
-        guess, prior, slack = None, None, 0.0
+        guess, prior, allowed = None, None, 0.0
         if self._latest:
             step, near = x - self._latest[0], self._latest[2]
-            # Only a short step in the logs can be extrapolated.
             is_short = (
-                self._gradient is not None and np.abs(step[p:]).max(initial=0) < 0.5
+                self._gradient is not None
+                and np.abs(step[p:]).max(initial=0) < _SHORT_STEP
             )
             guess = predicted_mode(near, np.r_[step[:p], step[p:] * is_short])
-            slack = min(
-                1e-7 * float(near.conditional.w @ (guess - near.mean) ** 2), 1e-10
+            allowed = min(
+                _GUESS_SHARE * float(near.conditional.w @ (guess - near.mean) ** 2),
+                _GUESS_MOST,
             )
             prior = None if step[p:].any() else near.conditional.prior
             del near
         self._latest = self._gradient = None  # frees the old factor first
         mode = find_mode(
-            problem.data(x), prior or problem.prior(x), guess, tolerance, slack
+            problem.data(x), prior or problem.prior(x), guess, tolerance, allowed
         )
-        self._latest, self._slack = (x.copy(), tolerance, mode), slack
+        self._latest, self._allowed = (x.copy(), tolerance, mode), allowed
         self._tick("Laplace")
         return mode
 
@@ -207,11 +237,11 @@ class LaplaceSurface(SmoothSurface):
             self._gradient = gradient(mode)
         return mode.log_normaliser, self._gradient.copy()
 
-    def expand(self, x: FloatArray) -> Expansion:
-        if self._latest and self._slack > 1e-14:
-            # Slack that suits a long step would swamp a small difference: look again.
+    def expand(self, x: FloatArray, box: Box) -> Expansion:
+        if self._latest and self._allowed > EXACT:
+            # An error that suits a long step would swamp a small difference: look again.
             self._latest = self._latest[0], np.inf, self._latest[2]
-        return super().expand(x)
+        return super().expand(x, box)
 
     def rough_information(self, x: FloatArray) -> FloatArray:
         return rough_information(self.mode(x))

@@ -7,8 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, blocks
-from ..likelihoods import Gaussian
+from .._util.arrays import FloatArray, IntArray, blocks
 from .approximation import Approximation
 from .densities import tilted_marginals
 from .marginals import Marginals
@@ -38,7 +37,7 @@ class RowTerms:
         means = np.empty((2, len(unit)))
         for rows in blocks(len(unit), rule.mass.shape[1]):
             at = eta[rows, None] + rule.deltas[unit[rows]]
-            found = problem.likelihood.derivatives(obs.y[rows, None], at, base.data.psi)
+            found = base.data.family.derivatives(obs.y[rows, None], at)
             means[:, rows] = [
                 (d * rule.mass[unit[rows]]).sum(axis=1) for d in found[:2]
             ]
@@ -74,7 +73,7 @@ class RowTerms:
         variance = 1 / (tilted.precision[unit] + np.maximum(others, 0.0))
         mean = base.mean[unit] - variance * self.score / obs.frequency
         is_shared = np.bincount(unit, obs.frequency)[unit] > 1
-        if isinstance(problem.likelihood, Gaussian) or not is_shared.any():
+        if problem.family.is_linear or not is_shared.any():
             return Marginals(mean, np.sqrt(variance))
         shape = tilted_marginals(tilted).take(unit).shape
         found = Marginals(mean, np.sqrt(variance), shape)

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import interpolate, special
 
-from ..arrays import FloatArray, IntArray, Rows, blocks
-from ..latent.linalg import matmul
+from .._util.arrays import FloatArray, IntArray, Rows, blocks
+from ..latent.linalg.matrix import matmul
 
 _UPPER_KNOTS = np.array([0.5, 1.0, 1.6, 2.3, 3.1, 4.0, 5.0, 6.0])
 KNOTS = np.r_[-_UPPER_KNOTS[::-1], 0.0, _UPPER_KNOTS]

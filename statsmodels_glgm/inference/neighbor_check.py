@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import FloatArray
-from ..errors import NumericalError
-from ..memory import TooLargeError
+from .._util.arrays import FloatArray
+from .._util.errors import NumericalError
+from .._util.memory import TooLargeError
 from . import laplace
 from .problem import Problem
 
@@ -40,15 +40,17 @@ def neighbor_effect(
 
     None if the covariance is exact, or if more neighbours cannot be computed.
     """
-    neighbors, field = problem.spec.neighbors, problem.structure.field
-    if neighbors is None or field is None or neighbors >= len(field.sites) - 1:
+    neighbors, sites = problem.spec.neighbors, problem.structure.most_nodes
+    if neighbors is None or neighbors >= sites - 1:
         return None
-    more = neighbors if len(field.sites) <= _DOUBLED_UP_TO else (neighbors + 1) // 2
-    tried = min(neighbors + more, len(field.sites) - 1)
+    more = neighbors if sites <= _DOUBLED_UP_TO else (neighbors + 1) // 2
+    tried = min(neighbors + more, sites - 1)
     guess = laplace.find_mode(problem.data(x), problem.prior(x), tolerance=1e-8).mean
 
     def measured(model: Problem) -> tuple[FloatArray, FloatArray, FloatArray]:
-        mode = laplace.find_mode(model.data(x), model.prior(x), guess, slack=np.inf)
+        mode = laplace.find_mode(
+            model.data(x), model.prior(x), guess, guess_tolerance=np.inf
+        )
         return laplace.gradient(mode), mode.mean, mode.conditional.variance
 
     slope, mean, variance = measured(problem)

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import FloatArray, Points, blocks
+from .._util.arrays import FloatArray, Points, blocks
+from .._util.memory import require_memory
 from ..latent.base import Projection
-from ..memory import require_memory
 from .approximation import Approximation
 from .densities import (
     corrected_marginals,
@@ -20,7 +20,7 @@ from .densities import (
     tilted_marginals,
 )
 from .marginals import Marginals
-from .sampler import CHAINS, FEWEST_ITERATIONS, Draws, Sampler
+from .monte_carlo.sampler import CHAINS, FEWEST_ITERATIONS, Draws, Sampler
 
 _REPLICATES = 16
 #: Points are projected this many at a time, which bounds the memory.

@@ -1,7 +1,8 @@
 """A model arranged for estimation: pooled rows, a scaled design, a solver.
 
 Estimation works on one vector ``x``: the coefficients of an orthonormal basis of
-the design, then the logs of the variance parameters that are not held fixed.
+the design, then the other parameters that are not held fixed, each on its unbounded
+scale. Most of those are logs, which is what the search calls them all.
 """
 
 from __future__ import annotations
@@ -9,23 +10,27 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from ..arrays import (
+from .._util.arrays import (
     FloatArray,
     IntArray,
     Observations,
     Points,
     along_rows,
     distinct_rows,
+    totaller,
 )
-from ..covariance import Covariance
+from .._util.parameters import Role
+from ..families.base import Family
+from ..families.links import Triple
 from ..latent.base import Prior, Solver
 from ..latent.choice import choose_solver
 from ..latent.structure import Structure
-from ..likelihoods import Binomial, DispersedLikelihood, Likelihood, Triple
+from ..latent.terms.base import Term
 
 #: Called with the name of the current stage after each piece of work.
 Tick = Callable[[str], None]
@@ -44,9 +49,8 @@ class Specification:
 
     obs: Observations
     points: Points
-    likelihood: Likelihood
-    kernel: Covariance
-    nugget: bool = False
+    family: Family
+    terms: tuple[Term, ...]
     fixed: Mapping[str, float] = field(default_factory=dict)
     #: Of Vecchia's approximation; None for the exact covariance.
     neighbors: int | None = None
@@ -67,8 +71,7 @@ class PooledRows:
 
     @cached_property
     def _membership(self) -> sparse.csr_array:
-        n = len(self.unit)
-        return sparse.csr_array((np.ones(n), (self.unit, np.arange(n))))
+        return totaller(self.unit)
 
     @cached_property
     def one_per_unit(self) -> bool:
@@ -88,7 +91,8 @@ class UnitLikelihood:
     problem: Problem
     rows: PooledRows
     eta: FloatArray
-    psi: float
+    #: With the values of its parameters.
+    family: Family
 
     def take(self, units: slice) -> UnitLikelihood:
         """The same for a run of units, numbered from zero."""
@@ -103,23 +107,23 @@ class UnitLikelihood:
             eta=self.eta[at],
         )
 
-    def arguments(self, f: FloatArray) -> tuple[FloatArray, FloatArray, float]:
+    def arguments(self, f: FloatArray) -> tuple[FloatArray, FloatArray]:
         rows = self.rows
-        return along_rows(rows.y, f), along_rows(self.eta, f) + rows.spread(f), self.psi
+        return along_rows(rows.y, f), along_rows(self.eta, f) + rows.spread(f)
 
     def weighted(self, per_row: FloatArray) -> FloatArray:
         return along_rows(self.rows.weights, per_row) * per_row
 
     def kernel(self, f: FloatArray) -> FloatArray:
         """Each unit's log-likelihood, less its share of the constant."""
-        per_row = self.problem.likelihood.kernel(*self.arguments(f))
+        per_row = self.family.kernel(*self.arguments(f))
         return self.rows.total(self.weighted(per_row))
 
     def row_slopes(self, f: FloatArray) -> FloatArray:
-        return self.weighted(self.problem.likelihood.slope(*self.arguments(f)))
+        return self.weighted(self.family.slope(*self.arguments(f)))
 
     def row_derivatives(self, f: FloatArray) -> Triple:
-        first, second, third = self.problem.likelihood.derivatives(*self.arguments(f))
+        first, second, third = self.family.derivatives(*self.arguments(f))
         return self.weighted(first), self.weighted(second), self.weighted(third)
 
     def slope_and_precision(self, f: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -128,34 +132,37 @@ class UnitLikelihood:
         total = self.rows.total
         return total(first), np.maximum(-total(second), _SMALLEST_PRECISION)
 
+    def parameter_derivatives(self, f: FloatArray) -> list[Triple]:
+        """The family's, for each row, per unit of weight."""
+        return self.family.parameter_derivatives(*self.arguments(f))
+
     @cached_property
     def constant(self) -> float:
         obs = self.problem.spec.obs
-        return float(obs.frequency @ self.problem.likelihood.constant(obs, self.psi))
+        return float(obs.frequency @ self.family.constant(obs))
 
     @property
-    def constant_derivative(self) -> float:
-        """In the log of the dispersion."""
-        obs, likelihood = self.problem.spec.obs, self.problem.likelihood
-        assert isinstance(likelihood, DispersedLikelihood)
-        return float(obs.frequency @ likelihood.constant_derivative(obs, self.psi))
+    def constant_derivatives(self) -> list[Any]:
+        obs = self.problem.spec.obs
+        return [obs.frequency @ each for each in self.family.constant_derivatives(obs)]
 
 
 class Problem:
     def __init__(self, spec: Specification) -> None:
-        self.spec, self.likelihood = spec, spec.likelihood
-        self.structure = Structure.from_points(spec.points, spec.kernel, spec.nugget)
-        dispersion = spec.likelihood.dispersion_name
-        self.all_names = self.structure.parameter_names
-        self.all_names += (dispersion,) if dispersion else ()
-        self.names = tuple(name for name in self.all_names if name not in spec.fixed)
+        self.spec, self.family = spec, spec.family
+        self.structure = Structure.of(spec.points, spec.terms)
+        #: Those of the structure, and then those of the family.
+        self.all_parameters = (*self.structure.parameters, *spec.family.parameters)
+        self.parameters = [p for p in self.all_parameters if p.name not in spec.fixed]
+        self.all_names = tuple(each.name for each in self.all_parameters)
+        self.names = tuple(each.name for each in self.parameters)
         self.is_free = np.isin(self.all_names, self.names)
         self.n_coef = spec.obs.exog.shape[1]
         self.size = self.n_coef + len(self.names)
         #: Which entries of ``x`` are the variances of latent effects.
-        self.is_variance = np.r_[
-            np.zeros(self.n_coef, dtype=bool),
-            np.isin(self.names, self.structure.variance_names),
+        self.is_variance = np.zeros(self.size, dtype=bool)
+        self.is_variance[self.n_coef :] = [
+            p.role is Role.VARIANCE for p in self.parameters
         ]
         #: `pooled` gives the place in `rows` of each row of the data.
         self.rows, self.pooled, triangle = _pool(spec, self.structure.row_unit)
@@ -171,9 +178,7 @@ class Problem:
 
     @property
     def is_binary(self) -> bool:
-        """Whether every outcome is all successes or all failures."""
-        is_binomial = isinstance(self.likelihood, Binomial)
-        return is_binomial and bool(np.isin(self.spec.obs.y, (0, 1)).all())
+        return self.family.is_binary(self.spec.obs.y)
 
     def in_standard_errors(self, move: FloatArray, covariance: FloatArray) -> float:
         """The largest change in one of the user's parameters that has a variance."""
@@ -191,18 +196,16 @@ class Problem:
 
     def values(self, x: FloatArray) -> dict[str, float]:
         """Every variance parameter, free or fixed, on its natural scale."""
-        free = zip(self.names, np.exp(x[self.n_coef :]).tolist(), strict=True)
-        return {**self.spec.fixed, **dict(free)}
+        free = zip(self.parameters, x[self.n_coef :], strict=True)
+        natural = {each.name: float(each.transform.natural(at)) for each, at in free}
+        return {**self.spec.fixed, **natural}
 
     def prior(self, x: FloatArray) -> Prior:
         return self.solver.prior(self.values(x))
 
     def data(self, x: FloatArray) -> UnitLikelihood:
         eta = self.rows.offset + self.rows.basis @ x[: self.n_coef]
-        name = self.likelihood.dispersion_name
-        return UnitLikelihood(
-            self, self.rows, eta, self.values(x)[name] if name else 1.0
-        )
+        return UnitLikelihood(self, self.rows, eta, self.family.at(self.values(x)))
 
     def free(self, per_parameter: FloatArray) -> FloatArray:
         """Keep the entries, given for `all_names`, of the free parameters."""
@@ -215,7 +218,7 @@ def _pool(
     """Pool the rows, and factorise their design as ``basis @ triangle``."""
     obs = spec.obs
     keys = [row_unit, obs.exog, obs.offset]
-    if not spec.likelihood.poolable:
+    if not spec.family.poolable:
         keys.append(obs.y)
     first, pooled = distinct_rows(np.column_stack(keys))
     weights = np.bincount(pooled, obs.total_weights).astype(float)

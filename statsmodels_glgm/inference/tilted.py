@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, along_rows, blocks
+from .._util.arrays import FloatArray, IntArray, along_rows, blocks
 from .problem import UnitLikelihood
 
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(20)

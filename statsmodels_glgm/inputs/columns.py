@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..arrays import BoolArray, FloatArray, IntArray
+from .._util.arrays import BoolArray, FloatArray, IntArray
 
 _BYTE_ORDER_MARK = re.compile('^(\ufeff|ï»¿)"?|"$')
 _NUMBER_LIKE = re.compile(r"[-+(<>]?[$€£]?\s?\d[\d\s.,']*(?:[eE][-+]?\d+)?\s?[%)-]?")

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..arrays import FloatArray, Rows
-from ..extras import optional
-from ..notices import warn
+from .._util.arrays import FloatArray, Rows
+from .._util.extras import optional
+from .._util.messages import warn
 from .columns import aligned, as_numbers, column, require, to_pandas
 
 EARTH_RADIUS_KM = 6371.0088

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..arrays import FloatArray
+from .._util.arrays import FloatArray
 from .columns import aligned, column, parse_numbers, unknown_column
 from .coordinates import Coordinates, coordinate_columns, read_coordinates, with_crs_of
 from .formula import categorical_factors

@@ -16,7 +16,7 @@ import patsy
 import statsmodels.formula
 from pandas.api import types
 
-from ..arrays import IntArray, Rows
+from .._util.arrays import IntArray, Rows
 from .columns import column, is_text, preview, unknown_column
 from .spelling import as_fitted
 

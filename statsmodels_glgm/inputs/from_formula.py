@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..arrays import IntArray
-from ..memory import require_memory
-from ..notices import warn
+from .._util.arrays import IntArray
+from .._util.memory import require_memory
+from .._util.messages import warn
 from .columns import (
     MINUS_SIGNS,
     aligned,
@@ -31,7 +31,7 @@ from .formula import Formula, categorical_factors
 from .groups import group_columns
 from .offsets import find_sources
 from .spelling import warn_of_twins
-from .table import VECTORS, Table, read_response, read_table, usable_rows
+from .table import VECTORS, Table, read_columns, read_response, read_table, usable_rows
 
 # Numbers with no more values than this may be meant as labels.
 _MOST_LABELS = 10
@@ -46,6 +46,7 @@ def table_from_formula(
     drop_cols: Any,
     arguments: Mapping[str, Any],
     is_binomial: bool,
+    columns: Iterable[str],
 ) -> Table:
     frame = as_frame(data)
     formula = Formula.parse(text, frame, scope)
@@ -71,6 +72,7 @@ def table_from_formula(
         table,
         coordinates=table.coordinates and with_crs_of(frame, table.coordinates),
         vector_columns=named,
+        columns=read_columns(columns, frame),
         formula=replace(formula, spec=spec),
         frame=frame.copy(),  # later edits of the user's table must not reach the model
         misread=" ".join(misread.values()),

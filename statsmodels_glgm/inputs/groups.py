@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import IntArray
-from ..latent.structure import FIELD, NUGGET
+from .._util.arrays import IntArray
+from ..latent.terms.effects import NUGGET
+from ..latent.terms.field import FIELD
 from .columns import aligned, column, to_pandas
 
 #: The label columns of each factor; an interaction has several.

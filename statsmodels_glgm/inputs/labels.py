@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import FloatArray, IntArray
+from .._util.arrays import FloatArray, IntArray
 from .columns import preview, suggestion
 from .coordinates import Coordinates
 from .formula import Formula, term_columns

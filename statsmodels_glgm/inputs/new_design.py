@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import FloatArray, IntArray
+from .._util.arrays import FloatArray, IntArray
 from .columns import as_numbers, column, is_text, name_rows, preview, same_rows
 from .formula import Formula, bare_column, factor_codes, term_columns
 from .summaries import SummaryFreezer

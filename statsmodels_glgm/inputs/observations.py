@@ -6,12 +6,12 @@ import re
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from ..arrays import FloatArray, Observations
-from ..design import first_dependent_column
-from ..notices import warn
+from .._util.arrays import FloatArray, Observations
+from .._util.design import first_dependent_column
+from .._util.messages import warn
+from ..families.base import Family
 from .columns import name_rows, preview, require
 from .table import Table
 
@@ -22,10 +22,10 @@ _LIKE_FAILURES = re.compile(r"neg|fail|absent|non|-", re.I)
 
 
 def read_observations(
-    table: Table, family: families.Family, coefficient_names: list[str]
+    table: Table, family: Family, coefficient_names: list[str]
 ) -> Observations:
     weights, index = table.vector("var_weights", 1.0), table.index
-    if isinstance(family, families.Binomial):
+    if family.has_trials:
         y, trials, weights = _binomial(table, weights)
     else:
         y, trials = _single_column(table.endog, family), np.ones(len(index))
@@ -46,11 +46,11 @@ def read_observations(
 
 
 def log_exposure(
-    exposure: FloatArray | None, index: pd.Index, family: families.Family
+    exposure: FloatArray | None, index: pd.Index, family: Family
 ) -> FloatArray:
     if exposure is None:
         return np.zeros(len(index))
-    if not isinstance(family.link, families.links.Log):
+    if family.link_name != "log":
         raise ValueError("exposure needs the log link. With other links use offset.")
     require(
         ~(exposure <= 0),
@@ -113,20 +113,17 @@ def _binomial(
     return y, weights, weights
 
 
-def _single_column(endog: pd.DataFrame, family: families.Family) -> FloatArray:
-    name = type(family).__name__
+def _single_column(endog: pd.DataFrame, family: Family) -> FloatArray:
+    name = family.name
     if endog.shape[1] != 1:
         raise ValueError(
             f"The response has {endog.shape[1]} columns, but the {name} family takes "
             "one. For successes and failures pass family=sm.families.Binomial()."
         )
     y, label = endog.to_numpy()[:, 0], f"The {name} response {endog.columns[0]!r}"
-    if isinstance(family, families.Gamma):
-        remedy = "The Gamma family needs positive values."
-        require(y > 0, endog.index, f"{label} is zero or negative", remedy)
-    elif not isinstance(family, families.Gaussian):
-        remedy = "Correct the counts, or mark them as missing."
-        require(y >= 0, endog.index, f"{label} is negative", remedy)
+    outside, problem, remedy = family.outside_support(y)
+    require(~outside, endog.index, f"{label} {problem}", remedy)
+    if family.is_discrete:
         hint = "For a rate, give the counts and exposure=."
         _warn_unless_whole(y, endog.index, label, hint)
     return y

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..arrays import FloatArray
-from ..notices import warn
+from .._util.arrays import FloatArray
+from .._util.messages import warn
 from .columns import as_vector, column
 
 #: The value of each argument that changes nothing.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..covariance import NAMED_KERNELS, Covariance, estimates_smoothness
+from ..latent.kernels import NAMED_KERNELS, Covariance, estimates_smoothness
 from .columns import preview, suggestion
 
 
@@ -80,7 +80,7 @@ def read_kernel(covariance: Any) -> Covariance:
     if not isinstance(covariance, Covariance):
         raise TypeError(
             f"covariance must be one of {preview(NAMED_KERNELS)}, or an instance such "
-            f"as smg.Matern(nu=1.0); got {covariance!r}."
+            f"as smg.Matern(1.0); got {covariance!r}."
         )
     if not estimates_smoothness(covariance):
         r = np.array([[0.0, 0.5], [2.0, 50.0]])
@@ -98,5 +98,8 @@ def read_fixed(fixed: Any) -> dict[str, float]:
     if fixed is None:
         return {}
     if not isinstance(fixed, Mapping):
-        raise TypeError(f"fixed must be a dict such as {{'phi': 50}}, not {fixed!r}.")
-    return {name: positive(value, f"fixed[{name!r}]") for name, value in fixed.items()}
+        raise TypeError(f"fixed must be a dict of names and values, not {fixed!r}.")
+    for name, value in fixed.items():
+        if not (isinstance(value, Real) and np.isfinite(float(value))):
+            raise ValueError(f"fixed[{name!r}] must be a number, not {value!r}.")
+    return {name: float(value) for name, value in fixed.items()}

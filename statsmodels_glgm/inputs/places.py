@@ -9,12 +9,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..arrays import BoolArray, FloatArray, IntArray, distinct_rows
-from ..prediction.lattice import Lattice, find_lattice, unwrapped
+from .._util.arrays import BoolArray, FloatArray, IntArray, distinct_rows
+from .._util.extras import optional
+from .._util.messages import warn
 from .columns import aligned, column, preview, require
-from .coordinates import Coordinates, is_geometry
+from .coordinates import Coordinates, is_geometry, turn_of
 from .groups import level_codes, levels_of
+from .lattice import Lattice, find_lattice, unwrapped
 
 # Of columns that make the same layers, one with such a name gives the best titles.
 _TIME = re.compile("year|month|week|day|date|time|season|period", re.IGNORECASE)
@@ -118,3 +121,34 @@ def find_stack(
             "could tell their maps apart. Name one with by=."
         )
     return read_stack(found[0][0], frame, frame.index, places) if found else None
+
+
+def in_plane_of(shapes: Any, places: Places) -> tuple[Any, float | None]:
+    """Geometries in the places' system, and a full turn if that is one of angles."""
+    shapely, system = optional("shapely", "geo"), places.where.system
+    crs = getattr(shapes, "crs", None)
+    moved = shapes.to_crs(system) if system and crs else shapes
+    moved = np.array(getattr(moved, "geometry", moved), dtype=object, ndmin=1)
+    turn = places.where.turn if system else turn_of(crs)
+    if turn and crs and not crs.is_geographic:
+        # What lay whole across the date line has come back with its ends a turn apart.
+        west, _, east, _ = shapely.bounds(moved).T
+        torn = east - west > turn / 2
+        moved[torn] = shapely.transform(
+            moved[torn], lambda xy: np.column_stack([xy[:, 0] % turn, xy[:, 1]])
+        )
+    return moved, turn
+
+
+def warn_of_long_edges(shapes: Any, turn: float) -> None:
+    """One from 178 to -177 goes the long way round, which is seldom meant."""
+    shapely = optional("shapely", "geo")
+    rings = shapely.get_rings(shapely.get_parts(shapes))
+    xy, ring = shapely.get_coordinates(rings, return_index=True)
+    lengths = np.abs(np.diff(xy[:, 0]))[np.diff(ring) == 0]
+    if ((lengths > 0.75 * turn) & (lengths < 0.999 * turn)).any():
+        warn(
+            "A polygon has an edge that runs most of the way round the globe. If it "
+            "should cross the date line, write its longitudes from 0 to 360, or split it.",
+            ValueWarning,
+        )

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from .. import likelihoods
-from ..arrays import Points, distinct_rows
-from ..covariance import Matern
+from .._util.arrays import Points, distinct_rows
+from .._util.messages import warn
+from .._util.parameters import LOG
+from ..families.base import SCALE
 from ..inference.problem import Problem, Specification
 from ..latent.choice import DEFAULT_NEIGHBORS, MOST_EXACT_SITES, check_size
-from ..latent.structure import NUGGET
-from ..notices import warn
+from ..latent.terms.effects import Intercepts
 from . import options
 from .columns import preview, suggestion
 from .groups import level_codes, levels_of
@@ -21,7 +21,7 @@ from .table import Table
 
 
 def read_points(table: Table, nugget: bool) -> Points:
-    if not table.coordinates and not table.groups:
+    if not (table.coordinates or table.groups or table.columns):
         raise ValueError(
             "The model has no latent effects. Give coords, such as coords=['x', 'y'] "
             "or coords='geometry', for a spatial field, or groups for random "
@@ -39,6 +39,7 @@ def read_points(table: Table, nugget: bool) -> Points:
             k: level_codes(labels, levels_of(labels))
             for k, labels in table.groups.items()
         },
+        table.columns,
     )
 
 
@@ -72,20 +73,25 @@ def read_neighbors(approx: Any, neighbors: Any, points: Points) -> int | None:
 
 def checked_problem(spec: Specification) -> Problem:
     problem = Problem(spec)
-    field = problem.structure.field
-    if field and len(field.sites) < 2:
-        raise ValueError(
-            "coords has only one distinct location, so no spatial field can be "
-            "estimated. Check the columns, or fit a plain GLM."
-        )
     for name in set(spec.fixed) - set(problem.all_names):
         raise ValueError(
             f"fixed names {name!r}, but this model's variance parameters are "
             f"{preview(problem.all_names, 12)}, each on its natural scale."
             + suggestion(name, problem.all_names)
         )
-    if "nu" in spec.fixed:
-        Matern(spec.fixed["nu"])
+    for each in problem.all_parameters:
+        low, high = each.transform.domain
+        if each.name in spec.fixed and not low < spec.fixed[each.name] < high:
+            wanted = (
+                "a positive number"
+                if each.transform == LOG
+                else f"between {low} and {high}"
+            )
+            raise ValueError(
+                f"fixed[{each.name!r}] must be {wanted}, not {spec.fixed[each.name]:g}."
+            )
+    for term in problem.structure.terms:
+        term.check(spec.fixed)
     _check_factors(problem)
     check_size(problem.structure, spec.neighbors)
     return problem
@@ -93,19 +99,14 @@ def checked_problem(spec: Specification) -> Problem:
 
 def _check_factors(problem: Problem) -> None:
     spec, obs = problem.spec, problem.spec.obs
-    is_gaussian = isinstance(spec.likelihood, likelihoods.Gaussian)
-    is_binary = isinstance(spec.likelihood, likelihoods.Binomial) and bool(
-        (obs.total_weights <= 1).all()
-    )
-    for factor in problem.structure.factors:
-        is_nugget = factor.name == NUGGET
-        what = "nugget=True" if is_nugget else f"groups={factor.name!r}"
-        level = "location" if is_nugget else "level"
-        if len(factor.codes) < 2:
-            raise ValueError(f"{what} has only one level, so no variance. Remove it.")
-        if len(factor.codes) < len(obs) or np.any(obs.frequency > 1):
+    is_binary = spec.family.has_trials and bool((obs.total_weights <= 1).all())
+    for term in problem.structure.terms:
+        if not isinstance(term, Intercepts):
             continue
-        if is_gaussian and "scale" not in spec.fixed:
+        if len(term.nodes) < len(obs) or np.any(obs.frequency > 1):
+            continue
+        what, level = term.described
+        if spec.family.is_linear and SCALE.name not in spec.fixed:
             raise ValueError(
                 f"{what} cannot be told from the residual variance in a Gaussian model "
                 f"with one row per {level}: there it is 'scale'. Remove it."

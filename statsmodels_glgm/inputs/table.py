@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
-from ..arrays import BoolArray, FloatArray, IntArray
+from .._util.arrays import BoolArray, FloatArray, IntArray
 from .columns import (
     aligned,
     as_numbers,
     as_vector,
+    column,
     is_text,
     looks_numeric,
     name_rows,
@@ -66,6 +67,8 @@ class Table:
     left_out: Mapping[str, int] = field(default_factory=dict)
     sources: Mapping[str, Source] = field(default_factory=dict)
     misread: str = ""
+    #: The numbers that latent terms read, by the name of their column.
+    columns: Mapping[str, FloatArray] = field(default_factory=dict)
 
     @cached_property
     def new_design(self) -> NewDesign:
@@ -88,6 +91,7 @@ class Table:
             endog=self.endog.iloc[rows],
             exog=self.exog.iloc[rows],
             vectors={name: values[rows] for name, values in self.vectors.items()},
+            columns={name: values[rows] for name, values in self.columns.items()},
             coordinates=self.coordinates and self.coordinates.take(rows),
             groups={name: labels.iloc[rows] for name, labels in self.groups.items()},
             formula=self.formula and self.formula.take(rows, len(self.index)),
@@ -102,6 +106,16 @@ class Table:
         count = self.left_out.get(reason, 0) + int(unwanted.sum())
         kept = self.take(np.flatnonzero(~unwanted))
         return replace(kept, left_out={**self.left_out, reason: count})
+
+
+def read_columns(
+    names: Iterable[str], frame: pd.DataFrame | None
+) -> dict[str, FloatArray]:
+    frame = pd.DataFrame() if frame is None else frame
+    return {
+        name: as_vector(column(frame, name, "A latent term"), frame.index, name)
+        for name in names
+    }
 
 
 def read_response(table: pd.DataFrame, is_binomial: bool) -> pd.DataFrame:
@@ -173,6 +187,7 @@ def usable_rows(table: Table, missing: str) -> Table:
         where = table.coordinates
         parts["coords"] = pd.DataFrame(where.values, columns=where.names)
     parts.update({f"groups ({name})": labels for name, labels in table.groups.items()})
+    parts.update({f"The column {name!r}": v for name, v in table.columns.items()})
     incomplete = np.zeros(len(table.index), dtype=bool)
     for name, part in parts.items():
         absent = pd.isna(np.asarray(part)).reshape(len(incomplete), -1).any(axis=1)

@@ -13,7 +13,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..arrays import FloatArray, Points
+from .._util.arrays import FloatArray, Points
 from .structure import Structure
 
 
@@ -26,7 +26,7 @@ class Solver(ABC):
 
 
 class Prior(ABC):
-    """``N(0, K)``. Derivatives are in the logs of the structure's parameters."""
+    """``N(0, K)``. Derivatives are in the structure's parameters, as estimated."""
 
     structure: Structure
     values: dict[str, float]
@@ -102,8 +102,8 @@ class Conditional(ABC):
 class Projection(ABC):
     """Effects ``t = M alpha + T z + e``, where ``e`` is independent of ``f``."""
 
-    #: Of the effects at any one of the points, without the data.
-    prior_variance: float
+    #: Of the effects at each of the points, without the data.
+    prior_variance: FloatArray
 
     @abstractmethod
     def mean(self, lifted: FloatArray) -> FloatArray:
@@ -131,9 +131,9 @@ class UnitProjection(Projection):
 
     def __init__(self, conditional: Conditional, rows: slice) -> None:
         self._conditional, self._rows = conditional, rows
-        prior = conditional.prior
-        self.prior_variance = sum(
-            prior.values[k] for k in prior.structure.variance_names
+        structure, values = conditional.prior.structure, conditional.prior.values
+        self.prior_variance = structure.prior_variance(
+            values, structure.units.take(rows)
         )
 
     def variance(self) -> FloatArray:

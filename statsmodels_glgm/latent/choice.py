@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..memory import require_memory
+from .._util.memory import require_memory
 from .base import Solver
 from .dense import DenseSolver
 from .sparse import SparseSolver
@@ -18,17 +18,16 @@ _BYTES_PER_NEIGHBOUR_PAIR = 32
 
 def _is_dense(structure: Structure, neighbors: int | None) -> bool:
     """Dense algebra is on units; it loses once groups make many more of them than effects."""
-    if structure.field is None or neighbors is not None:
+    if not structure.processes or neighbors is not None:
         return False
-    effects = len(structure.field.sites) + sum(len(f.codes) for f in structure.factors)
-    is_small = structure.n_units <= max(300, 1.5 * len(structure.field.sites))
+    effects = sum(len(term.nodes) for term in structure.terms)
+    is_small = structure.n_units <= max(300, 1.5 * structure.most_nodes)
     return is_small or structure.n_units <= min(effects, 1500)
 
 
 def check_size(structure: Structure, neighbors: int | None) -> None:
-    if structure.field is None:
+    if not (sites := structure.most_nodes):
         return
-    sites = len(structure.field.sites)
     if neighbors is None or neighbors >= sites - 1:
         size = structure.n_units if _is_dense(structure, neighbors) else sites
         work, remedy = (

@@ -10,13 +10,11 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist, pdist, squareform
 
-from ..arrays import FloatArray, Points, along_rows, blocks
-from ..covariance import smoothness_derivative
-from ..memory import require_memory
-from . import linalg
+from .._util.arrays import FloatArray, Points, along_rows, blocks
+from .._util.memory import require_memory
 from .base import Conditional, Prior, Projection, Solver, UnitProjection
+from .linalg import matrix as mx
 from .structure import Structure
 
 MOST_JOINT_POINTS = 20_000
@@ -27,73 +25,48 @@ def prior_covariance(
 ) -> FloatArray:
     """The covariance between the effects at two sets of points."""
     covariance = np.zeros((a.size, b.size))
-    for rows in blocks(a.size, b.size):
-        if structure.field and a.coords is not None and b.coords is not None:
-            r = cdist(a.coords[rows], b.coords) / values["phi"]
-            kernel = structure.field.kernel_at(values)
-            covariance[rows] = values["sigma2"] * kernel.correlation(r)
-        for factor in structure.factors:
-            if factor.name in a.levels and factor.name in b.levels:
-                same = a.levels[factor.name][rows, None] == b.levels[factor.name]
-                covariance[rows] += values[factor.parameter_name] * same
+    for term in structure.terms_at(a):
+        for rows in blocks(a.size, b.size) if term.counts_at(b) else ():
+            covariance[rows] += term.covariance(values, a.take(rows), b)
     return covariance
 
 
 class DenseSolver(Solver):
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
-        coords = structure.units.coords
-        self.distances = np.empty(0) if coords is None else pdist(coords)
 
     def prior(self, values: dict[str, float]) -> DensePrior:
-        return DensePrior(self, values)
+        return DensePrior(self.structure, values)
 
 
 class DensePrior(Prior):
-    def __init__(self, solver: DenseSolver, values: dict[str, float]) -> None:
-        self.solver, self.structure, self.values = solver, solver.structure, values
-        # The derivative in a log variance is that variance's own term of K.
-        self._terms: dict[str, FloatArray] = {}
-        if field := self.structure.field:
-            correlation = field.kernel_at(values).correlation(self._scaled_distances)
-            self._terms["sigma2"] = squareform(values["sigma2"] * correlation)
-            np.fill_diagonal(self._terms["sigma2"], values["sigma2"])
-        for factor in self.structure.factors:
-            name = factor.parameter_name
-            self._terms[name] = values[name] * (factor.index[:, None] == factor.index)
-        first, *others = self._terms.values()
+    def __init__(self, structure: Structure, values: dict[str, float]) -> None:
+        self.structure, self.values = structure, values
+        self._matrices = [term.matrix(values) for term in structure.terms]
+        first, *others = self._matrices
         self.covariance: FloatArray = sum(others, first)
-
-    @property
-    def _scaled_distances(self) -> FloatArray:
-        return self.solver.distances / self.values["phi"]
 
     @cached_property
     def derivatives(self) -> list[FloatArray]:
-        terms, values = dict(self._terms), self.values
-        if field := self.structure.field:
-            r = self._scaled_distances
-            change = field.kernel_at(values).range_derivative(r)
-            terms["phi"] = squareform(values["sigma2"] * change)
-            if "nu" in values:
-                change = smoothness_derivative(values["nu"], r)
-                terms["nu"] = squareform(values["sigma2"] * change)
-        return [terms[name] for name in self.structure.parameter_names]
+        pairs = zip(self.structure.terms, self._matrices, strict=True)
+        return self.structure.gathered(
+            t.matrix_derivatives(self.values, m) for t, m in pairs
+        )
 
     def condition(self, w: FloatArray) -> DenseConditional:
         return DenseConditional(self, w)
 
     def derivative_dot(self, alpha: FloatArray) -> FloatArray:
-        return np.column_stack([linalg.matmul(d, alpha) for d in self.derivatives])
+        return np.column_stack([mx.matmul(d, alpha) for d in self.derivatives])
 
     def derivative_forms(self, alpha: FloatArray) -> FloatArray:
-        products = (linalg.matmul(d, alpha) for d in self.derivatives)
+        products = (mx.matmul(d, alpha) for d in self.derivatives)
         return np.array([np.einsum("ij,ij->j", alpha, moved) for moved in products])
 
     @cached_property
     def _sampler(self) -> Callable[[np.random.Generator, int], FloatArray]:
-        tolerance = 1e-12 * self.covariance[0, 0]
-        return linalg.gaussian_sampler(self.covariance.copy(), tolerance)
+        tolerance = 1e-12 * self.covariance.diagonal().max()
+        return mx.gaussian_sampler(self.covariance.copy(), tolerance)
 
     def sample(self, rng: np.random.Generator, size: int) -> FloatArray:
         return self._sampler(rng, size)
@@ -108,18 +81,18 @@ class DenseConditional(Conditional):
         b = prior.covariance * self.s
         b *= self.s[:, None]
         b.flat[:: len(w) + 1] += 1.0
-        self.factor = linalg.cholesky(b)
+        self.factor = mx.cholesky(b)
         self.logdet = 2 * float(np.log(self.factor.diagonal()).sum())
 
     def solve(self, b: FloatArray) -> tuple[FloatArray, FloatArray]:
         s = along_rows(self.s, b)
-        alpha = s * linalg.cholesky_solve(self.factor, b / s)
-        return alpha, linalg.matmul(self.prior.covariance, alpha)
+        alpha = s * mx.cholesky_solve(self.factor, b / s)
+        return alpha, mx.matmul(self.prior.covariance, alpha)
 
     @cached_property
     def _precision(self) -> FloatArray:
         """``(K + W^-1)^-1``, the precision of the pseudo-observations."""
-        inverse = linalg.cholesky_inverse(self.factor)
+        inverse = mx.cholesky_inverse(self.factor)
         inverse *= self.s
         inverse *= self.s[:, None]
         return inverse
@@ -140,18 +113,18 @@ class DenseConditional(Conditional):
         sigma = self._precision / -self.w
         sigma /= self.w[:, None]
         np.fill_diagonal(sigma, self.variance)
-        return linalg.semidefinite_cholesky(sigma)
+        return mx.semidefinite_cholesky(sigma)
 
     @cached_property
     def whitener(self) -> FloatArray:
         """``C^-1 (I + K W)^-1``: from prior covariances with f to those with z."""
-        return linalg.lower_solve(self.root, self._precision / self.w[:, None])
+        return mx.lower_solve(self.root, self._precision / self.w[:, None])
 
     def root_dot(self, z: FloatArray) -> FloatArray:
-        return linalg.lower_dot(self.root, z)
+        return mx.lower_dot(self.root, z)
 
     def root_transpose_dot(self, g: FloatArray) -> FloatArray:
-        return linalg.lower_dot(self.root, g, transpose=True)
+        return mx.lower_dot(self.root, g, transpose=True)
 
     def project(self, points: Points) -> DenseProjection:
         return DenseProjection(self, points)
@@ -176,11 +149,11 @@ class _DenseUnits(UnitProjection):
     _conditional: DenseConditional
 
     def mean(self, lifted: FloatArray) -> FloatArray:
-        return linalg.matmul(self._conditional.prior.covariance[self._rows], lifted)
+        return mx.matmul(self._conditional.prior.covariance[self._rows], lifted)
 
     def dot(self, lifted: FloatArray) -> FloatArray:
         last = self._rows.stop  # the factor is zero beyond it
-        return linalg.matmul(self._conditional.root[self._rows, :last], lifted[:last])
+        return mx.matmul(self._conditional.root[self._rows, :last], lifted[:last])
 
 
 class DenseProjection(Projection):
@@ -192,24 +165,24 @@ class DenseProjection(Projection):
         self.prior_variance = structure.prior_variance(values, points)
 
     def mean(self, lifted: FloatArray) -> FloatArray:
-        return linalg.matmul(self._cross.T, lifted)
+        return mx.matmul(self._cross.T, lifted)
 
     @cached_property
     def _explained(self) -> FloatArray:
         """Its Gram matrix is the covariance that conditioning removes."""
         given = self._conditional
-        return linalg.lower_solve(given.factor, given.s[:, None] * self._cross)
+        return mx.lower_solve(given.factor, given.s[:, None] * self._cross)
 
     @cached_property
     def _loadings(self) -> FloatArray:
-        return linalg.matmul(self._conditional.whitener, self._cross)
+        return mx.matmul(self._conditional.whitener, self._cross)
 
     def variance(self) -> FloatArray:
         removed = np.einsum("ij,ij->j", self._explained, self._explained)
         return np.maximum(self.prior_variance - removed, 0.0)
 
     def dot(self, lifted: FloatArray) -> FloatArray:
-        return linalg.matmul(self._loadings.T, lifted)
+        return mx.matmul(self._loadings.T, lifted)
 
     def noise_variance(self) -> FloatArray:
         through_z = np.einsum("ij,ij->j", self._loadings, self._loadings)
@@ -221,8 +194,8 @@ class DenseProjection(Projection):
         covariance = prior_covariance(*self._model, points, points)
         known = np.vstack([self._explained, self._loadings])
         for rows in blocks(points.size, points.size, cells=1 << 22):
-            covariance[rows] -= linalg.matmul(known[:, rows].T, known)
-        return linalg.gaussian_sampler(covariance, 1e-8 * self.prior_variance)
+            covariance[rows] -= mx.matmul(known[:, rows].T, known)
+        return mx.gaussian_sampler(covariance, 1e-8 * self.prior_variance.max())
 
     def noise(self, rng: np.random.Generator, size: int) -> FloatArray:
         return self._noise_sampler(rng, size)

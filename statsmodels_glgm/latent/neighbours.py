@@ -7,7 +7,7 @@ import heapq
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import FloatArray, IntArray
+from .._util.arrays import FloatArray, IntArray
 
 
 def maximin_order(sites: FloatArray) -> IntArray:

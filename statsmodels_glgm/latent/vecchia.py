@@ -1,4 +1,4 @@
-"""The field's precision matrix, by Vecchia's (1988) approximation.
+"""A process's precision matrix, by Vecchia's (1988) approximation.
 
 In a coarse-to-fine order each site is conditioned on its `m` nearest predecessors,
 which gives the precision ``R'R`` with a sparse, lower triangular ``R``. The first
@@ -16,13 +16,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
-from ..arrays import FloatArray, IntArray, blocks, distinct_rows
-from ..covariance import Covariance, smoothness_derivative
-from ..errors import NumericalError
-from . import linalg
+from .._util.arrays import FloatArray, IntArray, blocks, distinct_rows
+from .._util.errors import NumericalError
+from .._util.parameters import Parameter
+from .linalg import matrix as mx
 from .neighbours import earlier_neighbours, maximin_order
+from .terms.base import Values
+from .terms.process import Process
 
 # Added to each correlation with itself, so that smooth kernels have a precision.
 _JITTER = 1e-8
@@ -33,13 +34,11 @@ _DISTRUST = 1e-3
 _COARSE_SHELLS = 3
 
 
-def _pair_distances(points: FloatArray) -> FloatArray:
-    """Of every pair within each set, in the order of the strict lower triangle."""
-    a, b = np.tril_indices(points.shape[1], -1)
-    squares = np.zeros((len(points), len(a)))
-    for axis in np.moveaxis(points, 2, 0):
-        squares += (axis[:, a] - axis[:, b]) ** 2
-    return np.sqrt(squares)
+def _pair_separations(term: Process, sets: FloatArray) -> FloatArray:
+    """Of every pair within each set of keys, in the order of the strict lower triangle."""
+    a, b = np.tril_indices(sets.shape[1], -1)
+    columns = np.moveaxis(sets, 2, 0)
+    return term.separation(columns.take(a, axis=2), columns.take(b, axis=2))
 
 
 def _as_matrices(pairs: FloatArray, diagonal: float, size: int) -> FloatArray:
@@ -54,29 +53,33 @@ def _regress(matrices: FloatArray) -> tuple[FloatArray, FloatArray]:
     try:
         weights = np.linalg.solve(matrices[:, :-1, :-1], matrices[:, :-1, -1:])[..., 0]
     except np.linalg.LinAlgError:
-        raise NumericalError(linalg.INDEFINITE) from None
+        raise NumericalError(mx.INDEFINITE) from None
     variance = matrices[:, -1, -1] - np.einsum(
         "ij,ij->i", weights, matrices[:, -1, :-1]
     )
     if not np.all(variance > 0):
-        raise NumericalError(linalg.INDEFINITE)
+        raise NumericalError(mx.INDEFINITE)
     return weights.astype(float, copy=False), variance
 
 
 class Ordering:
     """The sites in order, with the sets of the tail: neighbours, then the site."""
 
-    def __init__(self, sites: FloatArray, neighbors: int | None) -> None:
+    def __init__(self, term: Process, keys: FloatArray, neighbors: int | None) -> None:
+        self.term, sites = term, term.places(keys)
         self.m = min(neighbors or len(sites), len(sites) - 1)
         self.head = self.m + 1
         self.is_exact = self.head == len(sites)
         self.order = np.arange(len(sites)) if self.is_exact else maximin_order(sites)
-        self.sites = sites[self.order]
+        self.keys, self.sites = keys[self.order], sites[self.order]
         own = np.arange(self.head, len(sites))
         self.sets = np.column_stack([earlier_neighbours(self.sites, self.m), own])
-        self.distances = np.empty((len(own), self.head * self.m // 2))
+        parts = len(term.between(keys[:1], keys[:1]))
+        self.separations = np.empty((parts, len(own), self.head * self.m // 2))
         for rows in self.batches():
-            self.distances[rows] = _pair_distances(self.sites[self.sets[rows]])
+            self.separations[:, rows] = _pair_separations(
+                term, self.keys[self.sets[rows]]
+            )
 
     def batches(self) -> Iterator[slice]:
         return blocks(len(self.sets), self.head**2, cells=1 << 16)
@@ -95,14 +98,14 @@ class Ordering:
             if stop > start
         ]
 
-    def around(self, coords: FloatArray) -> tuple[FloatArray, IntArray]:
+    def around(self, keys: FloatArray) -> tuple[FloatArray, IntArray]:
         """The sites that a new point is kriged from, and the distance to the nearest.
 
         The nearest sites to a point in a gap all lie on one side of it. Those of the
         coarser shells reach all round. The very nearest comes first.
         """
         found = [
-            (*tree.query(coords, k=list(range(1, count + 1))), start)
+            (*tree.query(self.term.places(keys), k=list(range(1, count + 1))), start)
             for start, tree, count in self._shells
         ]
         gaps = np.hstack([distances for distances, _, _ in found])
@@ -123,7 +126,7 @@ class Ordering:
 
 
 @dataclass(frozen=True)
-class Rows:
+class RootValues:
     """The values of ``R``, or of a derivative of it."""
 
     head: FloatArray
@@ -131,52 +134,46 @@ class Rows:
 
 
 class VecchiaField:
-    """A field of unit variance. Vectors are in the order of `ordering`."""
+    """A process of unit variance. Vectors are in the order of `ordering`."""
 
-    def __init__(self, ordering: Ordering, kernel: Covariance, phi: float) -> None:
-        self.ordering, self.kernel, self.phi = ordering, kernel, phi
-        head = ordering.sites[: ordering.head]
-        self._head_distances = cdist(head, head) / phi
+    def __init__(self, ordering: Ordering, values: Values) -> None:
+        self.ordering, self.term, self.values = ordering, ordering.term, values
+        head = ordering.keys[: ordering.head]
+        self._head_separations = self.term.between(head, head)
         identity = np.eye(len(head))
-        correlation = kernel.correlation(self._head_distances) + _JITTER * identity
+        correlation = self._correlation(self._head_separations) + _JITTER * identity
         tail = np.ones(ordering.sets.shape)
         for rows in ordering.batches():
-            weights, variance = _regress(self._matrices(ordering.distances[rows]))
+            weights, variance = _regress(self._matrices(ordering.separations[:, rows]))
             tail[rows, :-1] = -weights
             tail[rows] /= np.sqrt(variance)[:, None]
-        self.rows = Rows(
-            linalg.lower_solve(linalg.cholesky(correlation), identity), tail
-        )
+        self.rows = RootValues(mx.lower_solve(mx.cholesky(correlation), identity), tail)
 
-    def _matrices(self, distances: FloatArray) -> FloatArray:
-        size = round((1 + np.sqrt(1 + 8 * distances.shape[1])) / 2)
-        return _as_matrices(
-            self.kernel.correlation(distances / self.phi), 1 + _JITTER, size
-        )
+    def _correlation(self, separations: FloatArray) -> FloatArray:
+        return self.term.correlation(self.values, separations)
+
+    def _matrices(self, separations: FloatArray) -> FloatArray:
+        size = round((1 + np.sqrt(1 + 8 * separations.shape[2])) / 2)
+        return _as_matrices(self._correlation(separations), 1 + _JITTER, size)
 
     @staticmethod
-    def diagonal(rows: Rows) -> FloatArray:
+    def diagonal(rows: RootValues) -> FloatArray:
         return np.r_[rows.head.diagonal(), rows.tail[:, -1]]
 
-    def derivative(self, name: str) -> Rows:
-        """Of ``R``, in the log of "phi" or of "nu"."""
-        change: Callable[[FloatArray], FloatArray] = self.kernel.range_derivative
-        if name == "nu":
-            change = partial(smoothness_derivative, vars(self.kernel)["nu"])
+    def derivative(self, parameter: Parameter) -> RootValues:
+        """Of ``R``, in one of the parameters of the correlation."""
+        change = partial(self.term.correlation_derivative, parameter, self.values)
         ordering, head = self.ordering, self.rows.head
-        inner = linalg.matmul(linalg.matmul(head, change(self._head_distances)), head.T)
+        inner = mx.matmul(mx.matmul(head, change(self._head_separations)), head.T)
         inner = np.tril(inner) - np.diag(inner.diagonal() / 2)
         tail = np.zeros_like(self.rows.tail)
         for rows in ordering.batches():
-            r, distances = self.rows.tail[rows], ordering.distances[rows]
-            moved = (
-                _as_matrices(change(distances / self.phi), 0.0, ordering.head)
-                @ r[..., None]
-            )
-            neighbours = self._matrices(distances)[:, :-1, :-1]
+            r, separations = self.rows.tail[rows], ordering.separations[:, rows]
+            moved = _as_matrices(change(separations), 0.0, ordering.head) @ r[..., None]
+            neighbours = self._matrices(separations)[:, :-1, :-1]
             tail[rows, :-1] = -np.linalg.solve(neighbours, moved[:, :-1])[..., 0]
             tail[rows] -= 0.5 * r * np.einsum("ij,ij->i", r, moved[..., 0])[:, None]
-        return Rows(-linalg.matmul(inner, head), tail)
+        return RootValues(-mx.matmul(inner, head), tail)
 
     @cached_property
     def _root(self) -> sparse.csr_array:
@@ -187,7 +184,7 @@ class VecchiaField:
         if self.ordering.is_exact:
             columns = b.reshape(len(b), -1)
             factor = np.asfortranarray(self.rows.head)
-            return linalg.lower_solve(factor, columns, transpose).reshape(b.shape)
+            return mx.lower_solve(factor, columns, transpose).reshape(b.shape)
         if not b.size:
             return b
         return spsolve_triangular(
@@ -195,58 +192,63 @@ class VecchiaField:
         )
 
     def kriging(
-        self, coords: FloatArray
+        self, keys: FloatArray
     ) -> tuple[sparse.csr_array | FloatArray, FloatArray]:
         """Weights on the sites for each new point, and the variance that they leave."""
         ordering = self.ordering
         if ordering.is_exact:
-            whitened = linalg.matmul(self._cross(coords), self.rows.head.T)
+            whitened = mx.matmul(self._cross(keys), self.rows.head.T)
             variance = np.maximum(1 - np.einsum("ij,ij->i", whitened, whitened), 0.0)
-            return linalg.matmul(whitened, self.rows.head), variance
-        gap, nearest = ordering.around(coords)
-        k, noise = nearest.shape[1], self._site_noise(gap)
-        weights, variance = np.zeros(nearest.shape), np.zeros(len(coords))
+            return mx.matmul(whitened, self.rows.head), variance
+        gap, nearest = ordering.around(keys)
+        k, noise = nearest.shape[1], self._site_noise(keys, nearest)
+        weights, variance = np.zeros(nearest.shape), np.zeros(len(keys))
         weights[:, 0] = 1.0  # which is all there is to a point at a site
         elsewhere = np.flatnonzero(gap > 0)
         for part in blocks(len(elsewhere), k**2, cells=1 << 16):
             rows = elsewhere[part]
             sets = np.concatenate(
-                [ordering.sites[nearest[rows]], coords[rows, None]], axis=1
+                [ordering.keys[nearest[rows]], keys[rows, None]], axis=1
             )
-            matrices = self._matrices(_pair_distances(sets))
+            matrices = self._matrices(_pair_separations(self.term, sets))
             matrices[:, np.arange(k), np.arange(k)] += noise[rows, None]
             weights[rows], variance[rows] = _regress(matrices)
-        shape = len(coords), len(ordering.sites)
+        shape = len(keys), len(ordering.sites)
         pointers = np.arange(0, nearest.size + 1, k)
         matrix = sparse.csr_array((weights.ravel(), nearest.ravel(), pointers), shape)
         matrix.eliminate_zeros()
         return matrix, variance
 
-    def _site_noise(self, gap: FloatArray) -> FloatArray:
-        return _DISTRUST * (1 - self.kernel.correlation(gap / self.phi) ** 2)
+    def _site_noise(self, keys: FloatArray, nearest: IntArray) -> FloatArray:
+        gap = self.term.separation(keys.T, self.ordering.keys[nearest[:, 0]].T)
+        return _DISTRUST * (1 - self._correlation(gap) ** 2)
 
-    def _cross(self, coords: FloatArray) -> FloatArray:
-        return self.kernel.correlation(cdist(coords, self.ordering.sites) / self.phi)
+    def _cross(self, keys: FloatArray) -> FloatArray:
+        return self._correlation(self.term.between(keys, self.ordering.keys))
 
     def error_sampler(
-        self, coords: FloatArray, weights: sparse.csr_array | FloatArray
+        self, keys: FloatArray, weights: sparse.csr_array | FloatArray
     ) -> Callable[[np.random.Generator, int], FloatArray]:
         """Joint draws of kriging errors: simulate a field, and krige it from its sites."""
         used = np.unique(weights.nonzero()[1])
-        every = np.vstack([self.ordering.sites[used], coords])
+        every = np.vstack([self.ordering.keys[used], keys])
         first, rank = distinct_rows(every)
         small = self.ordering.is_exact and len(first) <= 3000
         ordering = Ordering(
-            every[first], None if small else min(max(self.ordering.m, 30), 60)
+            self.term,
+            every[first],
+            None if small else min(max(self.ordering.m, 30), 60),
         )
         joint, place = (
-            VecchiaField(ordering, self.kernel, self.phi),
+            VecchiaField(ordering, self.values),
             np.argsort(ordering.order)[rank],
         )
-        weights, noise = weights[:, used], np.zeros((len(coords), 1))
+        weights, noise = weights[:, used], np.zeros((len(keys), 1))
         if not self.ordering.is_exact:
             squares = (weights**2).sum(axis=1)
-            noise[:, 0] = self._site_noise(self.ordering.around(coords)[0]) * squares
+            noise[:, 0] = (
+                self._site_noise(keys, self.ordering.around(keys)[1]) * squares
+            )
 
         def sample(rng: np.random.Generator, size: int) -> FloatArray:
             field = joint.solve(rng.standard_normal((len(first), size)))[place]

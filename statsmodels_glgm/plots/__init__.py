@@ -1,1 +1,4 @@
-"""Figures, drawn from arrays. matplotlib is imported only when one is made."""
+"""What all figures share: `canvas` for axes and labels, and `maps`.
+
+matplotlib is imported only when a figure is made.
+"""

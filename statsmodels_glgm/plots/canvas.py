@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import FloatArray
-from ..extras import optional
+from .._util.arrays import FloatArray
+from .._util.extras import optional
 
 GUIDE: dict[str, Any] = {
     "color": "0.45",

@@ -11,13 +11,12 @@ import numpy as np
 from scipy.spatial import KDTree
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..arrays import FloatArray, distinct_rows
-from ..extras import optional
+from .._util.arrays import FloatArray, distinct_rows
+from .._util.extras import optional
+from .._util.messages import warn
 from ..inputs.coordinates import Coordinates
-from ..inputs.places import Places
-from ..inputs.regions import in_plane_of
-from ..notices import warn
-from ..prediction.lattice import Lattice
+from ..inputs.lattice import Lattice
+from ..inputs.places import Places, in_plane_of
 from .canvas import axes, is_skewed, label, literal, plain_log_ticks
 
 #: Inches: the area of a lone map, its longest side, and the widest figure.

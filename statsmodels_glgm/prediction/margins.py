@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import FloatArray, blocks
-from ..fits.latent import LatentFit
+from .._util.arrays import FloatArray, blocks
+from ..fitted.latent import LatentFit
 
 # In standard errors, for the delta method's central differences.
 _STEP = 1e-3
@@ -51,7 +51,9 @@ class Margins:
         problem = self.fit.problem
         coef = (problem.to_params @ x)[: problem.n_coef]
         structure = problem.structure
-        sd = np.sqrt(structure.prior_variance(problem.values(x), structure.units))
+        sd = np.sqrt(
+            structure.prior_variance(problem.values(x), structure.units).mean()
+        )
         eta, in_logs = self.offset + self.exog @ coef, self.method.startswith("ey")
         slope = self._averaged(eta, sd, slope=True)
         if in_logs:

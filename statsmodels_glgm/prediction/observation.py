@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import special
-from statsmodels.genmod import families
 
-from ..arrays import FloatArray, blocks
-from ..diagnostics.residuals import predictive_nodes
-from ..fits.base import DiagnosableFit
+from .._util.arrays import FloatArray, blocks
+from ..families.laws import Law
+from ..fitted.base import DiagnosableFit
+from ..fitted.predictive import predictive_nodes
 from ..inference.marginals import Marginals
-from ..laws import Law, law_of
 
 _CRPS_DRAWS = 2000
 _NODES = 101
 
 
 def _law(fit: DiagnosableFit, eta: FloatArray, weights: FloatArray) -> Law:
-    law = law_of(fit.family, fit.inverse_link(eta), fit.scale, weights[:, None])
+    law = fit.family.law(fit.inverse_link(eta), fit.scale, weights[:, None])
     if law is None:
         raise ValueError(
             "This needs a distribution for each observation, which a quasi fit or a "
@@ -30,7 +29,7 @@ def quantile(
     fit: DiagnosableFit, eta: Marginals, weights: FloatArray, q: float
 ) -> FloatArray:
     """The smallest response, on the scale of the mean, with probability `q` at or below."""
-    if isinstance(fit.family, families.Gaussian):
+    if fit.family.is_linear:
         return eta.mean + special.ndtri(q) * np.sqrt(eta.sd**2 + fit.scale / weights)
     result = np.empty(len(weights))
     for rows, values, mass in eta.supports(nodes=385):
@@ -54,7 +53,7 @@ def exceedance(
     fit: DiagnosableFit, eta: Marginals, weights: FloatArray, threshold: FloatArray
 ) -> FloatArray:
     """The chance that a response, on the scale of the mean, is above each threshold."""
-    if isinstance(fit.family, families.Gaussian):
+    if fit.family.is_linear:
         spread = np.sqrt(eta.sd**2 + fit.scale / weights)
         return special.ndtr((eta.mean - threshold) / spread)
     chance = np.empty(len(weights))

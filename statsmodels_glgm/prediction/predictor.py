@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import FloatArray, Points, Rows, blocks
-from ..fits.latent import LatentFit
+from .._util.arrays import FloatArray, Points, Rows, blocks
+from .._util.parallel import run_all
+from ..families.averaging import Averaging
+from ..fitted.latent import LatentFit
 from ..inference import laplace
 from ..inference.approximation import Approximation
 from ..inference.marginals import Marginals
 from ..inference.posterior import CHUNK
 from ..latent.base import Projection
-from ..parallel import run_all
-from .averaging import Averaging
+from ..latent.terms.base import Values
+from ..latent.terms.effects import Effects
 
 _STEP = 1e-4
 _CHUNKS_PER_TASK = 32
@@ -44,20 +46,23 @@ class Predictor:
 
     fit: LatentFit
     param_uncertainty: bool
-    #: The variances, by name, of the effects that the mean is averaged over.
-    averaged: tuple[str, ...] = ()
+    #: The terms that the mean is averaged over.
+    averaged: tuple[Effects, ...] = ()
+
+    def _averaging_at(self, values: Values) -> Averaging:
+        variance = sum(term.level_covariance(values).item() for term in self.averaged)
+        return Averaging(self.fit.family, variance)
 
     @cached_property
     def averaging(self) -> Averaging:
-        variance = sum(self.fit.values[name] for name in self.averaged)
-        return Averaging(self.fit.problem.likelihood, variance)
+        return self._averaging_at(self.fit.values)
 
     @cached_property
     def _nudged_averagings(self) -> dict[str, Averaging]:
-        variance, values = self.averaging.variance, self.fit.values
         return {
-            name: replace(self.averaging, variance=variance + _STEP * values[name])
-            for name in self.averaged
+            each.name: self._averaging_at(each.nudged(self.fit.values, _STEP))
+            for term in self.averaged
+            for each in term.parameters
         }
 
     @cached_property

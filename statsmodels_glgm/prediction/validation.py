@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, along_longest_axis, distinct_rows
-from ..errors import REFIT_FAILURES
-from ..fits.base import DiagnosableFit, Doubt
+from .._util.arrays import FloatArray, IntArray, along_longest_axis, distinct_rows
+from .._util.errors import REFIT_FAILURES
+from ..fitted.base import DiagnosableFit, Doubt
 from . import observation
 
 COLUMNS = ["predicted", "log_score", "crps", "pit_lower", "pit_upper"]

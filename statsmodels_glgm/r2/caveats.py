@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..fits.plain import PlainFit
+from ..fitted.plain import PlainFit
 from .variance import Variances
 from .zhang import Explained
 

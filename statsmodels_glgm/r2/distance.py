@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from statsmodels.genmod.families import Family, varfuncs
+from statsmodels.genmod.families import varfuncs
 
-from ..arrays import FloatArray
+from .._util.arrays import FloatArray
+from ..families.base import Family
+from ..families.stock import variance_polynomial
 
 Distance = Callable[[FloatArray, FloatArray], FloatArray]
 
@@ -16,22 +18,6 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
 
 def squared_error(a: FloatArray, b: FloatArray) -> FloatArray:
     return (a - b) ** 2
-
-
-def _polynomial(variance: object) -> tuple[float, float] | None:
-    """The linear and quadratic coefficients, if the variance is such a polynomial."""
-    kind = type(variance)
-    if kind is varfuncs.VarianceFunction:
-        return 0.0, 0.0
-    if kind is varfuncs.Binomial:
-        return 1.0, -1.0
-    if kind is varfuncs.NegativeBinomial:
-        return 1.0, vars(variance)["alpha"]
-    if kind is varfuncs.Power:
-        return {0: (0.0, 0.0), 1: (1.0, 0.0), 2: (0.0, 1.0)}.get(
-            vars(variance)["power"]
-        )
-    return None
 
 
 def _quadratic_arc(
@@ -57,7 +43,7 @@ def _numerical_arc(
 
 
 def arc_distance(variance: varfuncs.VarianceFunction) -> Distance:
-    coefficients = _polynomial(variance)
+    coefficients = variance_polynomial(variance)
     if coefficients is None:
         return lambda a, b: _numerical_arc(a, b, variance.deriv) ** 2
     linear, quadratic = coefficients

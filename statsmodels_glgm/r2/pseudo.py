@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..fits.base import Fit
-from ..fits.plain import PlainFit
-from ..laws import is_discrete
+from ..fitted.base import Fit
+from ..fitted.plain import PlainFit
 from .zhang import Convention, Explained
 
 #: Values with their Monte Carlo errors, by name.
@@ -29,7 +28,7 @@ def from_likelihood(fit: Fit) -> Measures:
     assert null is not None
     left = float(np.exp(2 * (null - likelihood.value) / n))
     cox_snell = 1 - left, 2 * left * error / n
-    if not is_discrete(fit.family):
+    if not fit.family.is_discrete:
         # The other two treat the likelihood as a probability, which a density is not.
         return {"cox_snell": cox_snell}
     most = -float(np.expm1(2 * null / n))

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import FloatArray
-from ..errors import REFIT_FAILURES
-from ..fits.base import DiagnosableFit, Doubt, Fit
-from ..fits.plain import PlainFit
+from .._util.arrays import FloatArray
+from .._util.errors import REFIT_FAILURES
+from ..fitted.base import DiagnosableFit, Doubt, Fit
+from ..fitted.plain import PlainFit
 from . import pseudo, variance
 from .zhang import Convention, Explained
 
@@ -28,7 +28,10 @@ def with_errors(shares: dict[str, Explained]) -> pseudo.Measures:
     return {name: (share.value, share.mc_error) for name, share in shares.items()}
 
 
-def measures(fit: Fit, convention: Convention) -> pseudo.Measures:
+def measures(
+    fit: Fit, convention: Convention, shares: dict[str, Explained] | None = None
+) -> pseudo.Measures:
+    """`shares` are those of `giorgi`, if the caller has them."""
     if isinstance(fit, PlainFit):
         found = {
             "zhang_r2": (Explained(fit, fit.null(), convention).value, 0.0),
@@ -39,7 +42,10 @@ def measures(fit: Fit, convention: Convention) -> pseudo.Measures:
             **pseudo.from_fitted_values(fit),
         }
     else:
-        found = {**with_errors(giorgi(fit, convention)), **variance.measures(fit)}
+        found = {
+            **with_errors(shares or giorgi(fit, convention)),
+            **variance.measures(fit),
+        }
     return {**found, **pseudo.from_likelihood(fit)}
 
 

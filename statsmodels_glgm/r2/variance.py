@@ -6,23 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from statsmodels.genmod import families
 
-from .. import likelihoods
-from ..arrays import FloatArray
-from ..fits.base import Fit
-from ..fits.families import link_name
-from ..fits.plain import PlainFit
+from .._util.arrays import FloatArray
+from ..fitted.base import Fit
+from ..fitted.plain import PlainFit
 from .pseudo import Measures
 
 PIEPHO = ("fixed", "random", "total")
 NAKAGAWA = ("marginal", "conditional")
-_LATENT_VARIANCE = {
-    "logit": likelihoods.BinomialLogit.link_variance,
-    "probit": likelihoods.BinomialProbit.link_variance,
-    "cloglog": likelihoods.BinomialCLogLog.link_variance,
-    "loglog": likelihoods.BinomialLogLog.link_variance,
-}
 
 
 @dataclass(frozen=True)
@@ -37,17 +28,9 @@ class Variances:
         return sum(self.random.values()) + sum(self.residual.values())
 
 
-def is_linear(fit: Fit) -> bool:
-    return (
-        isinstance(fit.family, families.Gaussian)
-        and link_name(fit.family.link) == "identity"
-    )
-
-
 def _latent_variance(fit: Fit, residual: str | None) -> float | None:
     """That of the threshold model, if that is what `residual` comes to."""
-    is_binomial = isinstance(fit.family, families.Binomial)
-    variance = _LATENT_VARIANCE.get(link_name(fit.family.link)) if is_binomial else None
+    variance = fit.family.link_variance
     if residual == "latent" and variance is None:
         raise ValueError(
             "residual='latent' needs a binomial model with the logit, probit, cloglog or "
@@ -83,7 +66,7 @@ def piepho_variances(
     scale = fit.scale
     if (
         isinstance(fit, PlainFit)
-        and is_linear(fit)
+        and fit.family.is_linear
         and fit.estimates_scale
         and not reml
     ):

@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from statsmodels.genmod import families
 
-from ..arrays import FloatArray
-from ..design import independent_columns
-from ..fits.base import Fit, Loss
+from .._util.arrays import FloatArray
+from .._util.design import independent_columns
+from ..fitted.base import Fit, Loss
 from .distance import named_distance
 
 # The outer 0.4% or so of each row's posterior, as a normal score.
@@ -27,7 +26,7 @@ class Convention:
     distance: str = "arc"
 
     def by_trial(self, fit: Fit) -> bool:
-        return self.level == "trial" and isinstance(fit.family, families.Binomial)
+        return self.level == "trial" and fit.family.has_trials
 
     def loss(self, fit: Fit) -> Loss:
         y, weights = fit.obs.y[:, None], fit.obs.total_weights[:, None]

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
 
 from ..diagnostics import goodness, residuals
 from ..diagnostics.influence import Influence
-from ..fits.base import Fit
+from ..fitted.base import Fit
 from ..inputs.columns import name_rows
 from ..r2.pseudo import Measures
 
@@ -22,7 +21,7 @@ def r2_block(measures: Measures) -> pd.DataFrame:
 
 
 def level_note(fit: Fit) -> list[str]:
-    if fit.is_binary or not isinstance(fit.family, families.Binomial):
+    if fit.is_binary or not fit.family.has_trials:
         return []
     return [
         "R-squared compares observed and fitted proportions, weighted by trials "

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..fits.base import Doubt
+from .._util.messages import warn
+from ..fitted.base import Doubt
 from ..inference.settings import METHOD_NAMES, Settings
-from ..notices import warn
 from ..r2 import caveats
 from ..r2 import table as r2
 from ..r2.zhang import Convention
@@ -41,7 +41,7 @@ def _header(results: Any, yname: str | None) -> tuple[Items, Items]:
     left = [
         ("Dep. Variable:", yname or results._labels.response),
         ("Model:", "GLGM"),
-        ("Model Family:", type(fit.family).__name__),
+        ("Model Family:", fit.family.name),
         ("Link Function:", type(fit.family.link).__name__),
         ("Covariance:", str(field.kernel) if field else "none"),
         ("Method:", _method_name(settings)),
@@ -50,7 +50,7 @@ def _header(results: Any, yname: str | None) -> tuple[Items, Items]:
     ]
     right = [("No. Observations:", str(results.nobs))]
     if field:
-        right.append(("No. Locations:", str(len(field.sites))))
+        right.append(("No. Locations:", str(len(fit.problem.structure.sites))))
     right += [
         ("Df Residuals:", f"{results.df_resid:.10g}"),
         ("Df Model:", f"{results.df_model:g}"),
@@ -83,7 +83,7 @@ def _notes(results: Any) -> list[str]:
             f"{mixing.rhat:.3f}."
         )
     if neighbors := fit.problem.spec.neighbors:
-        is_exact = neighbors >= len(fit.problem.structure.field.sites) - 1
+        is_exact = neighbors >= fit.problem.structure.most_nodes - 1
         is_unchecked = not (is_exact or fit.found.neighbor_effect)
         notes.append(
             f"The field is Vecchia's approximation with {neighbors} neighbors; "
@@ -118,18 +118,14 @@ def _total_note(fit: Any) -> list[str]:
     )
     if fit.settings.method == "laplace":
         return [f"{note} Try the default method."]
-    if "alpha" in fit.values:
-        note += (
-            " The Poisson family with a nugget, or an effect per row, keeps the total."
-        )
-    return [note]
+    return [f"{note} {fit.family.advice_on_totals}".strip()]
 
 
 def brief(results: Any) -> tuple[str, pd.DataFrame, list[str]]:
     """The estimates and the doubts, without the refits of a summary."""
     fit, labels = results._fit, results._labels
     title = (
-        f"{type(fit.family).__name__} GLGM of {labels.response}, fitted to "
+        f"{fit.family.name} GLGM of {labels.response}, fitted to "
         f"{len(fit.obs):,} rows by {_method_name(fit.settings)}"
     )
     p = len(labels.coefficients)
@@ -144,8 +140,7 @@ def brief(results: Any) -> tuple[str, pd.DataFrame, list[str]]:
 
 
 def _is_slow_to_fit(fit: Any) -> bool:
-    field = fit.problem.structure.field
-    sites = len(field.sites) if field else 0
+    sites = fit.problem.structure.most_nodes
     return (
         fit.problem.spec.neighbors is not None or sites > 1500 or len(fit.obs) > 20_000
     )

@@ -9,10 +9,8 @@ from typing import Any
 import pandas as pd
 from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import summary_params
-from statsmodels.iolib.table import SimpleTable
-from statsmodels.iolib.tableformatting import fmt_params
 
-from .markup import WIDTH, Summary, Summary2, wrap
+from .._util.markup import WIDTH, Summary, Summary2, block_table, text_width, wrap
 
 Items = list[tuple[str, str]]
 
@@ -28,22 +26,6 @@ class Content:
     coefficients: tuple[Any, ...]
     blocks: list[pd.DataFrame]
     notes: list[str]
-
-
-def block_table(block: pd.DataFrame, width: int = WIDTH) -> SimpleTable:
-    """A table of text in the look of the coefficient table, filling `width`."""
-    cells = block.to_numpy(dtype=str)
-    widths = [
-        max(10, len(header), *map(len, cells[:, j])) for j, header in enumerate(block)
-    ]
-    stub_width = width - sum(widths) - len(widths)
-    stubs = [str(stub).ljust(stub_width) for stub in block.index]
-    look = {**fmt_params, "colwidths": [0, *widths], "data_fmts": ["%s"]}
-    return SimpleTable(cells.tolist(), list(block.columns), stubs, txt_fmt=look)
-
-
-def text_width(table: SimpleTable) -> int:
-    return len(table.as_text().splitlines()[-1])
 
 
 def first_style(results: Any, content: Content, alpha: float) -> Summary:

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import IntArray
+from .._util.arrays import IntArray
 from ..inputs.formula import Formula
 from .tables import State
 

@@ -11,34 +11,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
 
-from .. import covariance
-from ..extras import optional
-from ..fits.base import Likelihood
-from ..fits.families import family_and_link, own_family
-from ..fits.latent import LatentFit
+from .._util.extras import optional
+from ..families.stock import pack_family, unpack_family
+from ..fitted.base import LogLikelihood
+from ..fitted.latent import LatentFit
 from ..inference.estimate import Estimate
 from ..inference.estimation import with_neighbor_check
 from ..inference.evaluation import Evaluation
-from ..inference.laplace_fit import error_by_one_step
-from ..inference.mixing import Mixing
+from ..inference.monte_carlo.mixing import Mixing
 from ..inference.neighbor_check import NeighborEffect
 from ..inference.problem import Problem
+from ..inference.search.laplace_fit import error_by_one_step
 from ..inference.settings import Settings
 from ..inputs.coordinates import Coordinates
 from ..inputs.offsets import Source, find_sources
 from ..inputs.table import Table
+from ..latent import kernels
 from .formulas import pack_formula, unpack_formula
 from .tables import State, pack_frame, pack_index, unpack_frame, unpack_index
 
 FORMAT = 2
 _PARTS = {"mixing": Mixing, "neighbor_effect": NeighborEffect}
 _KERNELS = {
-    "Exponential": covariance.Exponential,
-    "Matern": covariance.Matern,
-    "Spherical": covariance.Spherical,
-    "SquaredExponential": covariance.SquaredExponential,
+    "Exponential": kernels.Exponential,
+    "Matern": kernels.Matern,
+    "Spherical": kernels.Spherical,
+    "SquaredExponential": kernels.SquaredExponential,
 }
 
 
@@ -63,7 +62,6 @@ def pack_model(model: Any) -> State:
     table, kernel, where = model._table, model.covariance, model._table.coordinates
     if type(kernel) in _KERNELS.values():
         kernel = {"name": type(kernel).__name__, "arguments": dict(vars(kernel))}
-    name, link = family_and_link(model.family)
     return {
         "index": pack_index(table.index),
         "endog": pack_frame(table.endog),
@@ -77,11 +75,9 @@ def pack_model(model: Any) -> State:
         "formula": table.formula and pack_formula(table.formula, model._labels.terms),
         "left_out": dict(table.left_out),
         "sources": {name: tuple(source) for name, source in table.sources.items()},
-        "family": {
-            "name": name,
-            "link": link,
-            "alpha": getattr(model.family, "alpha", None),
-        },
+        "family": pack_family(model._problem.family),
+        "terms": model._terms,
+        "columns": dict(table.columns),
         "covariance": kernel,
         "nugget": model.nugget,
         "fixed": dict(model.fixed),
@@ -132,15 +128,14 @@ def unpack_model(state: State) -> tuple[Table, dict[str, Any], Settings]:
         frame,
         state["left_out"],
         sources,
+        columns=state.get("columns", {}),
     )
-    family, kernel = state["family"], state["covariance"]
-    extra = {} if family["alpha"] is None else {"alpha": family["alpha"]}
+    kernel = state["covariance"]
     if isinstance(kernel, dict):
         kernel = _KERNELS[kernel["name"]](**kernel["arguments"])
     arguments = {
-        "family": getattr(families, family["name"])(
-            getattr(families.links, family["link"])(), **extra
-        ),
+        "family": unpack_family(state["family"]),
+        "_terms": state.get("terms", ()),
         "covariance": kernel,
         "nugget": state["nugget"],
         "fixed": state["fixed"],
@@ -187,6 +182,6 @@ def unpack_fit(state: State, model: Any) -> LatentFit:
     settings, estimate = Settings(**state["settings"]), Estimate(**found)
     if "unchecked" in state:
         estimate = _checked(problem, settings, estimate, **state["unchecked"])
-    fit = LatentFit(problem, settings, estimate, own_family(model.family))
-    fit.likelihood = Likelihood(**state["likelihood"])
+    fit = LatentFit(problem, settings, estimate)
+    fit.likelihood = LogLikelihood(**state["likelihood"])
     return fit

@@ -18,9 +18,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..extras import optional
+from .._util.extras import optional
+from .._util.messages import warn
 from ..inputs.coordinates import is_geometry
-from ..notices import warn
 
 State = dict[str, Any]
 _PLAIN = {type(None), bool, int, float, str, bytes}

@@ -1,0 +1,145 @@
+"""The plain containers in which data reaches the numerics."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+FloatArray = NDArray[np.float64]
+IntArray = NDArray[np.intp]
+BoolArray = NDArray[np.bool_]
+Rows = IntArray | BoolArray | slice
+
+
+@dataclass(frozen=True)
+class Observations:
+    """A response with its design and weights, one entry per row.
+
+    Attributes
+    ----------
+    y
+        On the scale of the mean, so a proportion for binomial data.
+    offset
+        Includes the log of any exposure.
+    weights
+        Prior weights: the variance is ``scale * V(mu) / weights``. They include
+        the number of trials.
+    frequency
+        How many times the row was observed.
+    trials
+        Of a binomial row; one for other families.
+    """
+
+    y: FloatArray
+    exog: FloatArray
+    offset: FloatArray
+    weights: FloatArray
+    frequency: FloatArray
+    trials: FloatArray
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def total_weights(self) -> FloatArray:
+        return self.weights * self.frequency
+
+    @property
+    def count(self) -> float:
+        """The number of observations that carry weight."""
+        return float(self.frequency[self.weights > 0].sum())
+
+    def fixed_part(self, coef: FloatArray) -> FloatArray:
+        return self.offset + self.exog @ coef
+
+    def take(self, rows: Rows) -> Observations:
+        return Observations(**{key: value[rows] for key, value in vars(self).items()})
+
+    def with_exog(self, exog: FloatArray) -> Observations:
+        return replace(self, exog=exog)
+
+
+@dataclass(frozen=True)
+class Points:
+    """Where latent effects are wanted. An effect that is absent is left out.
+
+    Attributes
+    ----------
+    coords
+        Cartesian positions in the field.
+    levels
+        Integer codes, for each factor by its name.
+    columns
+        Any other numbers that a term reads.
+    without
+        The names of terms that are left out, although their inputs are here.
+    """
+
+    size: int
+    coords: FloatArray | None = None
+    levels: Mapping[str, IntArray] = field(default_factory=dict)
+    columns: Mapping[str, FloatArray] = field(default_factory=dict)
+    without: frozenset[str] = frozenset()
+
+    def take(self, rows: Rows) -> Points:
+        return Points(
+            len(
+                range(self.size)[rows]
+                if isinstance(rows, slice)
+                else np.arange(self.size)[rows]
+            ),
+            None if self.coords is None else self.coords[rows],
+            {name: codes[rows] for name, codes in self.levels.items()},
+            {name: values[rows] for name, values in self.columns.items()},
+            self.without,
+        )
+
+    def distinct(self) -> tuple[IntArray, IntArray]:
+        """One position for each distinct point, and each point's rank among them."""
+        coords = [] if self.coords is None else [self.coords]
+        parts = [
+            np.zeros(self.size),
+            *coords,
+            *self.levels.values(),
+            *self.columns.values(),
+        ]
+        return distinct_rows(np.column_stack(parts))
+
+
+def blocks(length: int, width: int, cells: int = 1 << 17) -> Iterator[slice]:
+    """Cut ``range(length)`` so that a block times `width` is about `cells`."""
+    step = max(1, cells // max(width, 1))
+    for start in range(0, length, step):
+        yield slice(start, min(start + step, length))
+
+
+def along_rows(vector: FloatArray, like: FloatArray) -> FloatArray:
+    """Shape `vector` to broadcast along the first axis of `like`."""
+    return vector.reshape(vector.shape + (1,) * (like.ndim - 1))
+
+
+def distinct_rows(table: NDArray) -> tuple[IntArray, IntArray]:
+    """Return one position per distinct row, in sorted order, and each row's rank."""
+    order = np.lexsort(table.T[::-1])
+    ordered = table[order]
+    is_new = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)][: len(table)]
+    rank = np.empty(len(table), dtype=np.intp)
+    rank[order] = np.cumsum(is_new) - 1
+    return order[is_new], rank
+
+
+def along_longest_axis(positions: FloatArray) -> IntArray:
+    """The order of points along the direction in which they spread most."""
+    centred = positions - positions.mean(axis=0)
+    return np.argsort(
+        centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1], kind="stable"
+    )
+
+
+def totaller(index: IntArray) -> sparse.csr_array:
+    """The matrix that sums rows by their `index`."""
+    return sparse.csr_array((np.ones(len(index)), (index, np.arange(len(index)))))

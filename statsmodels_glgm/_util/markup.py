@@ -1,0 +1,100 @@
+"""statsmodels' two summary classes, with users' text kept as text in markup."""
+
+from __future__ import annotations
+
+import copy
+import html
+import textwrap
+from collections.abc import Callable
+
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.tableformatting import fmt_params
+
+WIDTH = 78
+_LATEX = {
+    **{char: "\\" + char for char in "#$%&_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "²": r"\textsuperscript{2}",
+}
+
+
+def _escape_html(text: str) -> str:
+    return html.escape(text, quote=False)
+
+
+def _escape_latex(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX))
+
+
+def wrap(notes: list[str]) -> list[str]:
+    return [textwrap.fill(note, WIDTH, subsequent_indent="  ") for note in notes]
+
+
+class Summary(summary.Summary):
+    """`statsmodels.iolib.summary.Summary`, escaping what it renders."""
+
+    def _escaped(self, escape: Callable[[str], str]) -> summary.Summary:
+        safe = summary.Summary()
+        safe.tables = copy.deepcopy(self.tables)
+        safe.extra_txt = self.extra_txt and escape(self.extra_txt)
+        for table in safe.tables:
+            table.title = table.title and escape(table.title)
+            # statsmodels' own partial escaping would now apply twice.
+            table.output_formats["latex"]["replacements"] = {}
+            for row in table:
+                for cell in row:
+                    if isinstance(cell.data, str):
+                        cell.data = escape(cell.data.strip())
+        return safe
+
+    def as_html(self) -> str:
+        return self._escaped(_escape_html).as_html()
+
+    def as_latex(self) -> str:
+        safe = self._escaped(_escape_latex)
+        tables = "\n".join(table.as_latex_tabular() for table in safe.tables)
+        notes = (safe.extra_txt or "").replace("\n  ", " ")  # undo `wrap`
+        return tables + "\n\n" + notes.replace("\n", " \\newline\n")
+
+
+class Summary2(summary2.Summary):
+    """`statsmodels.iolib.summary2.Summary`, escaping what it renders."""
+
+    def _as_first_kind(self) -> Summary:
+        rendered = Summary()
+        rendered.tables = summary2._simple_tables(self.tables, self.settings)
+        rendered.tables[0].title = self.title
+        rendered.add_extra_txt(self.extra_txt)
+        return rendered
+
+    def as_html(self) -> str:
+        return self._as_first_kind().as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        rendered = self._as_first_kind()
+        rendered.tables[0].title = None
+        caption = f"\\caption{{{_escape_latex(self.title or '')}}}\n\\label{{{label}}}"
+        return f"\\begin{{table}}\n{caption}\n{rendered.as_latex()}\n\\end{{table}}"
+
+
+def block_table(block: pd.DataFrame, width: int = WIDTH) -> SimpleTable:
+    """A table of text in the look of the coefficient table, filling `width`."""
+    cells = block.to_numpy(dtype=str)
+    widths = [
+        max(10, len(header), *map(len, cells[:, j])) for j, header in enumerate(block)
+    ]
+    stub_width = width - sum(widths) - len(widths)
+    stubs = [str(stub).ljust(stub_width) for stub in block.index]
+    look = {**fmt_params, "colwidths": [0, *widths], "data_fmts": ["%s"]}
+    return SimpleTable(cells.tolist(), list(block.columns), stubs, txt_fmt=look)
+
+
+def text_width(table: SimpleTable) -> int:
+    return len(table.as_text().splitlines()[-1])

@@ -1,0 +1,131 @@
+"""Several fits side by side."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._util.noted import with_notes
+from ..fitted.base import DiagnosableFit, Fit
+from ..fitted.latent import LatentFit
+from ..fitted.plain import PlainFit
+from ..host import require_same_rows, warn_of_doubts
+from ..inference.settings import METHOD_NAMES
+from . import nesting
+
+
+def _require_comparable(fits: list[Fit]) -> None:
+    restricted = [bool(fit.likelihood and fit.likelihood.restricted) for fit in fits]
+    if any(restricted) and not all(restricted):
+        raise ValueError(
+            "REML and ML likelihoods cannot be compared. Fit with reml=False."
+        )
+    if any(restricted):
+        designs = [np.unique(fit.obs.exog, axis=1) for fit in fits]
+        if any(
+            d.shape != designs[0].shape or not np.allclose(d, designs[0])
+            for d in designs
+        ):
+            raise ValueError(
+                "REML fits with different fixed effects cannot be compared. Fit with "
+                "reml=False."
+            )
+
+
+def _test(
+    first: Fit, second: Fit, bootstrap: int, seed: int, n_jobs: int | None
+) -> tuple[dict[str, float], str]:
+    """Test whichever fit is nested in the other; return the row and its note."""
+    for small, large in ((first, second), (second, first)):
+        if (added := nesting.added_variances(small, large)) is not None:
+            break
+    else:
+        return {}, "no test, as neither is known to be nested in the other."
+    assert isinstance(small, DiagnosableFit) and isinstance(large, DiagnosableFit)
+    if small.likelihood is None or large.likelihood is None:
+        if not (isinstance(small, PlainFit) and isinstance(large, PlainFit)):
+            return {}, "no test, as a quasi fit has no likelihood."
+        test = nesting.deviance_test(small, large, large)
+        row = {"lr_df": test.df, "pvalue": test.pvalue}
+        return row, "the deviance is scaled by the dispersion of the larger quasi fit."
+    test = nesting.ratio_test(small, large)
+    row, note = {"lr_stat": test.statistic, "lr_df": test.df, "pvalue": test.pvalue}, ""
+    terms = large.problem.structure.processes if isinstance(large, LatentFit) else []
+    adds_process = any(term.name in added for term in terms)
+    if adds_process:
+        row["pvalue"] = np.nan
+        note = (
+            "chi-squared does not hold for a field against no field: its variance is on "
+            "the boundary, and its range is then unidentified. "
+        )
+    elif len(added) == 1:
+        row["pvalue"] = nesting.boundary_pvalue(test)
+        note = "one variance is on its boundary, so chi-squared is an equal mixture. "
+        if (
+            isinstance(small, LatentFit)
+            and small.problem.structure.processes
+            and not bootstrap
+        ):
+            note += "Beside a field that is conservative; bootstrap=199 calibrates it. "
+    elif added:
+        note = "variances are on their boundary, so chi-squared is conservative. "
+    if bootstrap:
+        row["pvalue"], doubts = nesting.bootstrap_pvalue(
+            small, large, bootstrap, seed, n_jobs
+        )
+        warn_of_doubts(doubts, "bootstrap refits")
+        used = len(doubts)
+        note += f"The p-value is from {used} usable bootstrap samples of {bootstrap}."
+    elif adds_process:
+        note += "Pass bootstrap=199 for a p-value."
+    return row, note.strip()
+
+
+def comparison_table(
+    hosts: list[Any], labels: list[str], bootstrap: int, seed: int, n_jobs: int | None
+) -> pd.DataFrame:
+    """`hosts` are results with the mixins."""
+    fits = [host._fit for host in hosts]
+    for host in hosts[1:]:
+        require_same_rows(hosts[0], host, "Models that are compared")
+    _require_comparable(fits)
+
+    rows, notes = [], []
+    for name, host, fit in zip(labels, hosts, fits, strict=True):
+        rows.append({"zhang_r2": host.zhang_r2(), "glgm_r2": host.glgm_r2()})
+        if likelihood := fit.likelihood:
+            k, llf = likelihood.n_params, likelihood.value
+            bic = k * np.log(fit.obs.count) - 2 * llf
+            rows[-1].update(n_params=k, llf=llf, aic=2 * k - 2 * llf, bic=bic)
+        else:
+            notes.append(f"{name} is a quasi fit, with no likelihood or AIC.")
+        if fit.doubt:
+            notes.append(fit.doubt.of(name))
+    for k, pair in enumerate(pairwise(fits), start=1):
+        row, note = _test(*pair, bootstrap, seed, n_jobs)
+        rows[k].update(row)
+        if note:
+            notes.append(f"{labels[k]} against {labels[k - 1]}: {note}")
+    methods = {fit.settings.method for fit in fits if isinstance(fit, LatentFit)}
+    if len(mixed := sorted(methods - {"exact"}, key=len, reverse=True)) > 1:
+        shown = " and ".join(METHOD_NAMES[method] for method in mixed)
+        notes.append(f"{shown} fits are mixed: part of any gap is between the methods.")
+    if len({fit.family.is_discrete for fit in fits}) > 1:
+        notes.append(
+            "A probability and a density are mixed: their llf are not comparable."
+        )
+    columns = [
+        "n_params",
+        "llf",
+        "aic",
+        "bic",
+        "zhang_r2",
+        "glgm_r2",
+        "lr_stat",
+        "lr_df",
+        "pvalue",
+    ]
+    return with_notes(pd.DataFrame(rows, labels, columns), notes)

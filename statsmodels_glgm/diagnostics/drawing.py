@@ -1,0 +1,164 @@
+"""Plots of residuals, influence and fitted curves."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+from statsmodels.nonparametric.smoothers_lowess import lowess
+from statsmodels.stats.proportion import proportion_confint
+
+from .._util.arrays import FloatArray
+from ..plots.canvas import GUIDE, POINTS, legend_above, name_extremes, plain_log_ticks
+
+
+def residual_scatter(
+    ax: Any,
+    x: FloatArray,
+    residual: FloatArray,
+    steady: FloatArray,
+    names: Sequence[Any],
+    smooth: bool,
+) -> None:
+    """`steady` is the residual without any jitter, and picks the points to label."""
+    ax.scatter(x, residual, **POINTS)
+    ax.axhline(0, **GUIDE)
+    known = np.isfinite(x) & np.isfinite(residual)
+    if smooth and len(np.unique(x[known])) >= 8:
+        # No robustness iterations: they would treat the rarer of 0 and 1 as outliers.
+        with np.errstate(all="ignore"):
+            curve = lowess(
+                residual[known], x[known], it=0, delta=np.ptp(x[known]) / 100
+            )
+        ax.plot(*curve.T, color="C3", linewidth=1.2)
+    name_extremes(ax, x, residual, names, steady)
+
+
+def normal_quantiles(
+    ax: Any, residual: FloatArray, steady: FloatArray, names: Sequence[Any]
+) -> None:
+    order = np.argsort(residual)
+    expected = special.ndtri((np.arange(len(order)) + 0.5) / len(order))
+    ax.scatter(expected, residual[order], **POINTS)
+    ax.axline((0, 0), slope=1, **GUIDE)
+    name_extremes(
+        ax, expected, residual[order], [names[k] for k in order], steady[order]
+    )
+
+
+def by_row(ax: Any, values: FloatArray, limit: float, names: Sequence[Any]) -> None:
+    position = np.arange(len(values))
+    ax.vlines(position, 0, values, linewidth=1)
+    top = float(np.nanmax(values, initial=1e-12))
+    if limit < 2 * top and limit <= 1:
+        ax.axhline(limit, **GUIDE)
+        top = max(top, limit)
+    ax.set_ylim(0, 1.08 * top)
+    ax.locator_params(axis="x", integer=True)
+    name_extremes(ax, position, values, names)
+
+
+def binned_residuals(
+    ax: Any, position: FloatArray, residual: FloatArray, std_err: FloatArray
+) -> None:
+    ax.errorbar(
+        position, 0 * position, 2 * std_err, fmt="none", ecolor="0.8", elinewidth=4,
+        label="± 2 standard errors", zorder=0,
+    )  # fmt: skip
+    ax.axhline(0, **GUIDE)
+    ax.scatter(position, residual, label="mean residual")
+    legend_above(ax)
+
+
+def weighted_points(ax: Any, x: FloatArray, y: FloatArray, weights: FloatArray) -> None:
+    """Points whose area follows their weight."""
+    crowding = np.clip(300 / len(x), 0.3, 1)
+    sizes = crowding * np.clip(20 * weights / weights.mean(), 4, 160)
+    style = {**POINTS, "s": sizes, "alpha": POINTS["alpha"] * np.sqrt(crowding)}
+    ax.scatter(x, y, **style, label="observed")
+
+
+def bin_means(
+    x: FloatArray, y: FloatArray, weights: FloatArray, is_continuous: bool
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The mean of `x` and of `y`, and the weight, in each category or quantile of `x`."""
+    known = np.isfinite(x) & (weights > 0)
+    x, y, weights = x[known], y[known], weights[known]
+    count = int(np.clip(np.sqrt(len(x)) / 2, 3, 20))
+    keys: Any = x
+    if is_continuous and len(np.unique(x)) > count:
+        keys = np.searchsorted(np.quantile(x, np.arange(1, count) / count), x)
+    group = np.unique(keys, return_inverse=True)[1]
+    total = np.bincount(group, weights).astype(float)
+    across, up = (np.bincount(group, weights * v) / total for v in (x, y))
+    return across, up, total
+
+
+def binned_points(
+    ax: Any, x: FloatArray, y: FloatArray, trials: FloatArray, with_limits: bool
+) -> None:
+    """The limits are Wilson's, for proportions of independent outcomes."""
+    if with_limits:
+        lower, upper = proportion_confint(y * trials, trials, method="wilson")
+        ax.vlines(x, lower, upper, color="0.6", linewidth=1)
+    name = "observed in bins, 95% interval" if with_limits else "observed mean in bins"
+    ax.scatter(x, y, s=24, color="black", zorder=3, label=name)
+
+
+def log_scale(ax: Any, values: FloatArray) -> None:
+    """Where there are zeros, the scale is linear below the smaller of the others."""
+    if values.min() > 0:
+        ax.set_yscale("log")
+    else:
+        small = np.quantile(values[values > 0], 0.05)
+        linear = 10 ** np.floor(np.log10(small))
+        ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
+        ax.set_ylim(-0.15 * linear, 1.5 * max(values.max(), ax.dataLim.y1))
+    plain_log_ticks(ax.yaxis, *ax.get_ylim())
+
+
+def influence_bubbles(
+    ax: Any,
+    leverage: FloatArray,
+    residual: FloatArray,
+    influence: FloatArray,
+    names: Sequence[Any],
+    style: dict[str, Any],
+) -> None:
+    """`style` holds the area of the largest bubble as ``s``."""
+    sizes = np.nan_to_num(np.abs(influence))
+    areas = 6 + style["s"] * sizes / max(sizes.max(), 1e-300)
+    ax.scatter(leverage, residual, **{"linewidths": 0, **style, "s": areas})
+    ax.axhline(0, **GUIDE)
+    name_extremes(ax, leverage, residual, names, sizes, most=5)
+
+
+def fitted_curve(
+    ax: Any,
+    grid: FloatArray,
+    curves: FloatArray,
+    averaged: FloatArray | None,
+    joined: bool,
+) -> None:
+    """`curves` holds the lower limit, the estimate and the upper limit."""
+    lower, middle, upper = curves
+    if joined:
+        ax.plot(grid, middle, color="C3", label="fitted, 95% interval")
+        ax.fill_between(grid, lower, upper, color="C3", alpha=0.15, lw=0)
+    else:
+        spread = np.abs([middle - lower, upper - middle])
+        ax.errorbar(
+            grid + 0.15,
+            middle,
+            spread,
+            fmt="D",
+            color="C3",
+            label="fitted, 95% interval",
+        )
+    if averaged is not None:
+        look = {"linestyle": "--"} if joined else {"linestyle": "", "marker": "x"}
+        at = grid if joined else grid + 0.25
+        ax.plot(at, averaged, color="C3", label="averaged over latent effects", **look)
+    legend_above(ax)

@@ -1,0 +1,227 @@
+"""Residuals, influence and tests of fit."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._util.messages import warn
+from .._util.noted import with_notes
+from ..fitted.latent import LatentFit
+from ..host import DiagnosableResults, warn_of_doubts
+from ..inference.settings import Stream
+from ..inputs import options
+from ..inputs.columns import name_rows
+from ..inputs.covariates import Covariate, find_covariate
+from . import goodness, residuals
+from .bins import Bins, binned
+from .influence import Influence, exact_deletion_residuals
+from .residuals import QuantileResiduals
+
+
+class DiagnosticsMixin(DiagnosableResults):
+    """Residuals, influence and tests of fit."""
+
+    @cached_property
+    def _influence(self) -> Influence:
+        return Influence(self._fit)
+
+    @property
+    def _quantile_residuals(self) -> QuantileResiduals:
+        return self._influence.quantile_residuals
+
+    def diagnostics(
+        self, exact: bool = False, *, rng: Any = None, n_jobs: int | None = None
+    ) -> pd.DataFrame:
+        """Return residuals and measures of influence for every row.
+
+        Parameters
+        ----------
+        exact : bool, default False
+            Find deletion residuals by refitting without each row, with any variance
+            parameters held, and not by one step from the fit.
+        rng : int or Generator, optional
+            For the quantile residuals of counts; by default the call is repeatable.
+        n_jobs : int, optional
+            Workers for the refits of ``exact=True``.
+
+        Returns
+        -------
+        DataFrame
+            On the data's index. Binomial values are proportions.
+
+            ``fitted``, ``resid_response``, ``resid_working``, ``resid_pearson``, ``resid_deviance``
+                The fitted mean, and residuals from it.
+            ``std_pearson``, ``std_deviance``
+                Divided by ``sqrt(scale * (1 - leverage))``.
+            ``resid_deletion``
+                The response less its prediction from the other rows.
+            ``resid_quantile``
+                Standard normal under the model, even for 0/1 data. With latent effects
+                it is from the row's distribution given the other rows.
+            ``leverage``, ``leverage_ratio``, ``high_leverage``
+                h, h / (1 - h), and whether h is above twice its mean.
+            ``cooks_d``, ``influential``
+                Cook's distance for the coefficients, and whether it is above 1.
+        """  # noqa: E501
+        fit, influence, mu = self._fit, self._influence, self._fit.mu
+        pearson, deviance = residuals.pearson(fit, mu), residuals.deviance(fit, mu)
+        leverage, cooks = influence.leverage, influence.cooks_distance
+        deletion = influence.deletion_residuals
+        if options.flag(exact, "exact"):
+            deletion, doubts = exact_deletion_residuals(fit, n_jobs)
+            warn_of_doubts(doubts, "refits without a row")
+        if np.isnan(deletion).any():
+            warn(
+                f"The model cannot be fitted without "
+                f"{name_rows(self._labels.rows, np.isnan(deletion))} (the only row of a "
+                "category, say), so what deletion would do there is NaN.",
+                ValueWarning,
+            )
+        with np.errstate(divide="ignore"):
+            ratio = leverage / (1 - leverage)
+        return pd.DataFrame(
+            {
+                "fitted": mu,
+                "resid_response": fit.obs.y - mu,
+                "resid_working": residuals.working(fit, mu),
+                "resid_pearson": pearson,
+                "resid_deviance": deviance,
+                "std_pearson": influence.standardised(pearson),
+                "std_deviance": influence.standardised(deviance),
+                "resid_deletion": deletion,
+                "resid_quantile": self._quantile_residuals.randomised(
+                    self._generator(rng, Stream.RESIDUALS)
+                ),
+                "leverage": leverage,
+                "leverage_ratio": ratio,
+                "cooks_d": cooks,
+                "high_leverage": influence.single_leverage > influence.leverage_limit,
+                "influential": ~(cooks <= 1),
+            },
+            index=self._labels.rows,
+        )
+
+    def gof_test(self) -> pd.DataFrame:
+        """Test the fit by its deviance and by Pearson's statistic.
+
+        Returns
+        -------
+        DataFrame
+            Rows ``deviance`` and ``pearson``; columns ``statistic``, ``df``,
+            ``pvalue`` and ``dispersion``. Where counts are too small for chi-squared,
+            the p-value is from the statistic's own cumulants. With 0/1 data, an
+            estimated dispersion or latent effects no such test holds, and ``pvalue``
+            is NaN. The reason is printed with the table, and kept in its
+            ``attrs["notes"]``.
+        """
+        fit, df = self._fit, self._influence.df_resid
+        if df <= 0:
+            raise ValueError(
+                "The model has as many coefficients as rows: nothing to test."
+            )
+        statistic = np.array(goodness.statistics(fit))
+        pvalue, notes = np.full(2, np.nan), []
+        if fit.is_binary:
+            notes.append(
+                "No chi-squared test is made on binary (0/1) data: the deviance is then "
+                "a function of the fitted values alone, and says nothing of the fit. "
+                "Use grouped_residuals() or plot_binned_residuals()."
+            )
+        elif fit.estimates_scale:
+            notes.append(
+                "No chi-squared test is made: the dispersion was estimated from these "
+                "same residuals. Use plot_diagnostics()."
+            )
+        elif isinstance(fit, LatentFit):
+            notes.append(
+                "No chi-squared test is made: the latent effects absorb lack of fit, so "
+                "it would hardly ever reject. Test for overdispersion by smg.compare, "
+                "against a nugget, an effect per row or the negative binomial."
+            )
+        else:
+            pvalue, notes = goodness.pvalues(self._influence)
+        if isinstance(fit, LatentFit):
+            notes.append("df is the number of rows less the trace of the hat matrix.")
+        table = pd.DataFrame(
+            {
+                "statistic": statistic,
+                "df": df,
+                "pvalue": pvalue,
+                "dispersion": statistic / df,
+            },
+            index=["deviance", "pearson"],
+        )
+        return with_notes(table, notes)
+
+    def _covariate(self, against: Any) -> Covariate:
+        if against is None:
+            is_latent = isinstance(self._fit, LatentFit)
+            return Covariate(
+                "fitted" + " without the row" * is_latent, self._fit.expected
+            )
+        return find_covariate(against, self._labels, self._fit.obs.exog)
+
+    def _bins(self, covariate: Covariate, bins: int | None) -> Bins:
+        if covariate.categories is not None:
+            bins = len(covariate.categories)
+        wanted = None if bins is None else options.count(bins, "bins")
+        self._warn_of_missing(covariate.values, covariate.name)
+        return binned(self._fit, covariate.values, wanted)
+
+    def grouped_residuals(
+        self, against: Any = None, bins: int | None = None
+    ) -> pd.DataFrame:
+        """Compare observed and fitted means in groups of rows: a check for 0/1 data.
+
+        Parameters
+        ----------
+        against : str or array_like, optional
+            What to group by: a column, in the model or not. By default the fitted mean.
+        bins : int, optional
+            How many groups of about equal size; by default the root of the number of
+            rows, up to 40. Categories make a group each.
+
+        Returns
+        -------
+        DataFrame
+            ``count``, ``observed``, ``fitted``, ``residual``, its ``std_err`` and
+            their ratio ``z``, indexed by the mean of `against` in the group.
+
+        Notes
+        -----
+        Posterior means lean toward their own rows. So with latent effects, ``fitted``
+        is each row's prediction from the other rows, and ``std_err`` allows for the
+        correlation of the residuals from it. It allows for the estimated coefficients
+        in every model; a group with a coefficient of its own has a ``z`` near zero. Where
+        the predictions of counts are very skewed, ``z`` is taken on the link scale, and
+        a note says so.
+        """
+        covariate = self._covariate(against)
+        found = self._bins(covariate, bins)
+        index: Any = found.position
+        if covariate.categories is not None:
+            index = [covariate.categories[round(k)] for k in found.position]
+        residual = found.observed - found.fitted
+        table = pd.DataFrame(
+            {
+                "count": found.count,
+                "observed": found.observed,
+                "fitted": found.fitted,
+                "residual": residual,
+                "std_err": found.std_err,
+                "z": found.z,
+            },
+            index=pd.Index(index, name=None if against is None else covariate.name),
+        )
+        if not found.by_scores:
+            return table
+        note = (
+            "The predictions are too skewed for means to be compared, so z is not the "
+            "residual over std_err: it is from the rows' scores, on the link scale."
+        )
+        return with_notes(table, [note])

@@ -1,0 +1,347 @@
+"""Plots for checking a model. Each takes ``ax=`` and returns the figure."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+
+from .._util.arrays import FloatArray, distinct_rows
+from ..families.averaging import Averaging
+from ..fitted.latent import LatentFit
+from ..inputs import options
+from ..inputs.covariates import Covariate, find_coordinates, varying_design
+from ..inputs.places import Places
+from ..plots import maps
+from ..plots.canvas import GUIDE, axes, is_skewed, label, name_categories
+from . import drawing as draw
+from .mixin import DiagnosticsMixin
+
+_RESIDUALS = {
+    "std_deviance": "standardised deviance residual",
+    "std_pearson": "standardised Pearson residual",
+    "resid_quantile": "quantile residual",
+    "resid_deviance": "deviance residual",
+    "resid_pearson": "Pearson residual",
+    "resid_response": "raw residual",
+    "resid_working": "working residual",
+    "resid_deletion": "deletion residual",
+}
+
+
+class PlotsMixin(DiagnosticsMixin):
+    """Plots for checking a model."""
+
+    def _residual(self, kind: str | None) -> tuple[FloatArray, FloatArray, str]:
+        """The residuals, the same without any random jitter, and their name."""
+        if kind is None:
+            misleading = isinstance(self._fit, LatentFit) or self._fit.is_binary
+            kind = "resid_quantile" if misleading else "std_deviance"
+        kind = f"resid_{kind}" if f"resid_{kind}" in _RESIDUALS else kind
+        kind = options.choice(kind, "kind", _RESIDUALS)
+        values = steady = self.diagnostics()[kind].to_numpy()
+        if kind == "resid_quantile":
+            steady = self._quantile_residuals.middle
+        shown = np.where(self._fit.obs.total_weights > 0, 1.0, np.nan)
+        return shown * values, shown * steady, _RESIDUALS[kind]
+
+    def plot_diagnostics(self, ax: Any = None) -> Any:
+        """Plot residuals against the fit, a normal Q-Q, leverage and Cook's distance.
+
+        The fit is on its variance-stabilised scale. With latent effects it is the
+        prediction from the other rows, since a row's own posterior mean leans toward
+        it. Dashed lines mark the limits of the flags in `diagnostics`.
+
+        Parameters
+        ----------
+        ax : array of four Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        fit, influence, names = self._fit, self._influence, self._labels.rows
+        panels = axes(ax, 2, 2, panel=(5, 3.7))
+        residual, steady, kind = self._residual(None)
+        title = "Residuals against the fit" + " without the row" * isinstance(
+            fit, LatentFit
+        )
+        position, scale = fit.family.stabilised(fit.expected)
+        draw.residual_scatter(panels[0], position, residual, steady, names, smooth=True)
+        label(panels[0], scale, kind, title)
+        known = np.isfinite(residual)
+        draw.normal_quantiles(panels[1], residual[known], steady[known], names[known])
+        label(panels[1], "normal quantile", kind, "Normal Q-Q")
+        draw.by_row(
+            panels[2], influence.single_leverage, influence.leverage_limit, names
+        )
+        label(panels[2], "row position", "leverage", "Leverage")
+        draw.by_row(panels[3], influence.cooks_distance, 1.0, names)
+        label(
+            panels[3],
+            "row position",
+            "Cook's distance",
+            "Influence on the coefficients",
+        )
+        return panels[0].figure
+
+    def plot_residuals(
+        self, against: Any = None, kind: str | None = None, ax: Any = None
+    ) -> Any:
+        """Plot residuals against the row's position, or against a covariate.
+
+        Parameters
+        ----------
+        against : str or array_like, optional
+            A column of the data, in the model or not, or a value for each row.
+        kind : str, optional
+            A residual column of `diagnostics`. By default "std_deviance", or
+            "resid_quantile" for 0/1 data and models with latent effects.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        residual, steady, name = self._residual(kind)
+        covariate = Covariate("row position", np.arange(len(residual), dtype=float))
+        if against is not None:
+            covariate = self._covariate(against)
+        (ax,) = axes(ax)
+        smooth = against is not None and covariate.categories is None
+        name_categories(ax, covariate.categories)
+        draw.residual_scatter(
+            ax, covariate.values, residual, steady, self._labels.rows, smooth
+        )
+        label(ax, covariate.name, name)
+        return ax.figure
+
+    def plot_binned_residuals(
+        self, against: Any = None, bins: int | None = None, ax: Any = None
+    ) -> Any:
+        """Plot `grouped_residuals`, whose arguments it takes, with their 95% range.
+
+        Returns
+        -------
+        Figure
+        """
+        covariate = self._covariate(against)
+        found = self._bins(covariate, bins)
+        (ax,) = axes(ax)
+        residual, std_err, name = (
+            found.observed - found.fitted,
+            found.std_err,
+            "observed less fitted",
+        )
+        if found.by_scores:
+            residual, std_err, name = (
+                found.z,
+                np.ones(len(found.z)),
+                "z, on the link scale",
+            )
+        label(ax, covariate.name, name)
+        draw.binned_residuals(ax, found.position, residual, std_err)
+        name_categories(ax, covariate.categories)
+        return ax.figure
+
+    def plot_empirical_logits(
+        self, against: Any = None, bins: int | None = None, ax: Any = None
+    ) -> Any:
+        """Plot ``log((successes + 0.5) / (failures + 0.5))`` against a covariate.
+
+        Parameters
+        ----------
+        against : str or array_like, optional
+            A column of the data or a value for each row; by default the fitted logit.
+        bins : int, optional
+            Pool the rows into this many groups. 0/1 data is always pooled.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        fit, logit = self._fit, families.links.Logit()
+        if not fit.family.has_trials:
+            raise ValueError("Empirical logits need a binomial model. Use plot_fit.")
+        covariate = Covariate("fitted logit", logit(fit.expected))
+        if against is not None:
+            covariate = self._covariate(against)
+        x, y, trials = covariate.values, fit.obs.y, fit.obs.total_weights
+        if bins is not None or fit.is_binary:
+            found = self._bins(covariate, bins)
+            x, y = found.position, found.observed
+            trials = np.bincount(found.group + 1, trials)[1:].astype(float)
+        (ax,) = axes(ax)
+        draw.weighted_points(ax, x, logit((y * trials + 0.5) / (trials + 1)), trials)
+        if against is None:
+            ax.axline((np.nanmean(x),) * 2, slope=1, **GUIDE)
+        name_categories(ax, covariate.categories)
+        label(ax, covariate.name, "empirical logit")
+        return ax.figure
+
+    def _observed(self) -> tuple[FloatArray, float, str]:
+        """The response as it is best compared, the offset that matches, and its name."""
+        fit = self._fit
+        name = self._labels.quantity(fit.family.has_trials)
+        if fit.family.link_name == "log" and np.ptp(fit.obs.offset) > 0:
+            return (
+                fit.obs.y * np.exp(-fit.obs.offset),
+                0.0,
+                f"{name} per unit of exposure",
+            )
+        return fit.obs.y, float(fit.obs.offset.mean()), name
+
+    def plot_fit(self, term: str, ax: Any = None) -> Any:
+        """Plot the fitted mean against one covariate, over the observed values.
+
+        Other covariates are held at their median or commonest category, and latent
+        effects at zero; a dashed line averages over those. 0/1 data is shown as
+        proportions in bins, and skewed counts on a logarithmic scale, with the means of
+        bins.
+
+        Parameters
+        ----------
+        term : str
+            A variable of the formula, or a term in one variable. All of the terms in
+            that variable move with it.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        fit = self._fit
+        covariate, grid, design = varying_design(term, self._labels, fit.obs.exog)
+        observed, offset, name = self._observed()
+        variance = np.einsum("ij,jk,ik->i", design, fit.coef_covariance, design)
+        spread = np.outer([-1.96, 0, 1.96], np.sqrt(np.maximum(variance, 0)))
+        (ax,) = axes(ax)
+        is_alone = len(self._labels.terms) < 2
+        label(
+            ax,
+            covariate.name,
+            name,
+            "" if is_alone else "Other covariates at typical values",
+        )
+        weights, is_curve = fit.obs.total_weights, covariate.categories is None
+        is_skewed_count = fit.family.link_name == "log" and is_skewed(observed)
+        if not fit.is_binary:
+            draw.weighted_points(ax, covariate.values, observed, weights)
+        if fit.is_binary or is_skewed_count:
+            if is_skewed_count:  # a rate counts by its exposure
+                weights = weights * np.exp(fit.obs.offset - fit.obs.offset.max())
+            means = draw.bin_means(covariate.values, observed, weights, is_curve)
+            draw.binned_points(ax, *means, with_limits=fit.is_binary)
+        eta = offset + design @ fit.coef
+        with np.errstate(all="ignore"):
+            curves = fit.inverse_link(eta + spread)
+        averaged = None
+        if isinstance(fit, LatentFit) and fit.family.link_name != "identity":
+            variance = sum(part.mean_variance for part in fit.components())
+            averaged = Averaging(fit.family, variance).mean(eta)
+        draw.fitted_curve(ax, grid, curves, averaged, joined=is_curve)
+        if is_skewed_count and not fit.is_binary:
+            draw.log_scale(ax, observed)
+        name_categories(ax, covariate.categories)
+        return ax.figure
+
+    def _map(
+        self,
+        values: FloatArray,
+        title: str,
+        colours: maps.Colours,
+        signed: bool,
+        coords: Any,
+        boundaries: Any,
+        ax: Any,
+    ) -> Any:
+        where = find_coordinates(coords, None, self._labels)
+        self._warn_of_missing(where.values, "coords")
+        weights = self._fit.obs.total_weights
+        used = np.isfinite(values) & (weights > 0)
+        places = Places.of(where.take(used))
+        values, weights = values[used][places.shown], weights[used][places.shown]
+        first, site = distinct_rows(places.xy)
+        if signed:
+            pooled = np.bincount(site, values) / np.sqrt(np.bincount(site))
+            style = colours.about_zero(pooled).style(pooled, "RdBu_r", False)
+        else:
+            pooled = np.bincount(site, weights * values) / np.bincount(site, weights)
+            is_amount = self._fit.family.link_name == "log"
+            style = colours.style(pooled, "viridis", is_amount)
+        is_ours = ax is None
+        ((ax,),) = maps.map_axes(ax, places, 1)
+        drawn = maps.site_map(ax, places.xy[first], pooled, style, signed)
+        if boundaries is not None:
+            maps.draw_boundaries(ax, boundaries, places)
+        maps.frame_map(ax, places)
+        maps.colour_bar(ax, drawn, title, pooled)
+        if is_ours:
+            maps.settle(ax.figure)
+        return ax.figure
+
+    def plot_residual_map(
+        self,
+        coords: Any = None,
+        kind: str | None = None,
+        ax: Any = None,
+        *,
+        boundaries: Any = None,
+        cmap: Any = None,
+        vmax: float | None = None,
+    ) -> Any:
+        """Map the residuals: at each location, their sum over the root of their number.
+
+        Parameters
+        ----------
+        coords : list of str or array_like, optional
+            Needed for a model that has none of its own.
+        kind : str, optional
+            As in `plot_residuals`.
+        ax : Axes, optional
+        boundaries : GeoDataFrame, GeoSeries or geometry, optional
+            Polygons or lines to draw over the map.
+        cmap, vmax : optional
+            The colours, which run from ``-vmax`` to `vmax`.
+
+        Returns
+        -------
+        Figure
+        """
+        _, steady, name = self._residual(kind)
+        colours = maps.Colours(cmap, vmax=vmax)
+        return self._map(steady, name, colours, True, coords, boundaries, ax)
+
+    def plot_observed_map(
+        self,
+        coords: Any = None,
+        ax: Any = None,
+        *,
+        boundaries: Any = None,
+        cmap: Any = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        log: bool | None = None,
+    ) -> Any:
+        """Map the observed values, sized by quintile: Figure 1 of Giorgi (2018).
+
+        Parameters
+        ----------
+        coords : list of str or array_like, optional
+            Needed for a model that has none of its own.
+        ax : Axes, optional
+        boundaries : GeoDataFrame, GeoSeries or geometry, optional
+            Polygons or lines to draw over the map.
+        cmap, vmin, vmax, log : optional
+            The colours, their limits, and whether their scale is logarithmic, which by
+            default it is for skewed counts and amounts.
+
+        Returns
+        -------
+        Figure
+        """
+        observed, _, name = self._observed()
+        colours = maps.Colours(cmap, vmin, vmax, log)
+        return self._map(observed, name, colours, False, coords, boundaries, ax)

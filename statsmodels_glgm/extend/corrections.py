@@ -1,0 +1,96 @@
+"""The few results of statsmodels that an extended fit corrects."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.regression.linear_model import WLS
+
+from .._util.arrays import FloatArray
+from .reading import family_of
+
+
+def pearson_scale(model: GLM, mu: FloatArray) -> float:
+    """The Pearson dispersion, with the trials that statsmodels leaves out of it."""
+    squares = (model.endog - mu) ** 2 * model.iweights * model.n_trials
+    return np.sum(squares / model.family.variance(mu)) / model.df_resid
+
+
+def weightless_rows(model: Any) -> float:
+    """How many observations statsmodels counts although they have no weight."""
+    weights = getattr(
+        model, "weights" if isinstance(model, WLS) else "var_weights", None
+    )
+    if weights is None:
+        return 0
+    frequency = getattr(model, "freq_weights", None)
+    return np.sum((np.asarray(weights) == 0) * (1 if frequency is None else frequency))
+
+
+def _set_scale(results: Any, scale: float) -> None:
+    if results.cov_type == "nonrobust" and hasattr(results, "cov_params_default"):
+        # A constrained fit holds its covariance with the scale already in it.
+        results.cov_params_default = results.cov_params_default * scale / results.scale
+    results.scale = scale
+    if isinstance(results.model, GLM):
+        results.model.scale = scale
+
+
+def _correct_degrees_of_freedom(results: Any) -> list[str]:
+    model, counted, scale = results.model, results.df_resid, results.scale
+    if not (idle := weightless_rows(model)):
+        return []
+    results.df_resid, model.df_resid = counted - idle, model.df_resid - idle
+    if isinstance(model, GLM):
+        model.wnobs = model.wnobs - idle
+    else:
+        results._cache["nobs"] = results.nobs - idle
+    is_estimated = isinstance(results._dispersion, str)
+    if is_estimated:
+        _set_scale(results, scale * counted / results.df_resid)
+    return [
+        f"statsmodels counts the {idle:g} rows of zero weight as observations: df_resid is "
+        f"corrected from {counted:g} to {results.df_resid:g}"
+        + (", and scale, bse and the tests with it." if is_estimated else ".")
+    ]
+
+
+def _correct_dispersion(results: Any) -> list[str]:
+    model, stock = results.model, results.scale
+    if results._dispersion != "x2" or np.all(model.n_trials == 1):
+        return []
+    model._estimate_x2_scale = partial(pearson_scale, model)
+    scale = pearson_scale(model, results.mu) * model.df_resid / results.df_resid
+    _set_scale(results, scale)
+    return [
+        f"statsmodels leaves the trials out of the Pearson dispersion of 'successes + "
+        f"failures': scale is corrected from {stock:.4g} to {scale:.4g}, and bse and the "
+        "tests with it."
+    ]
+
+
+def correct(results: Any) -> list[str]:
+    """Change a copy of statsmodels' results, and say what was changed."""
+    model = results.model
+    if model.endog is None:
+        if family_of(model).has_trials and results._dispersion == "x2":
+            return [
+                "These results have had their data removed, so their Pearson dispersion "
+                "cannot be checked; statsmodels' is too small for 'successes + failures'. "
+                "Extend them before remove_data()."
+            ]
+        return []
+    corrections = _correct_degrees_of_freedom(results)
+    if not isinstance(model, GLM):
+        return corrections
+    corrections += _correct_dispersion(results)
+    if abs(constant := results._missing_constant()) > 1e-9:
+        corrections.append(
+            "statsmodels leaves the binomial coefficients out of the likelihood of a "
+            f"proportion with var_weights: llf is corrected by {constant:.6g}, and aic "
+            "and bic with it."
+        )
+    return corrections

@@ -1,0 +1,241 @@
+"""Turning a statsmodels fit into one that carries the mixins."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any
+
+import pandas as pd
+from statsmodels.base import wrapper
+from statsmodels.discrete import discrete_model as discrete
+from statsmodels.genmod import generalized_linear_model as glm
+from statsmodels.regression import linear_model as linear
+from statsmodels.regression import mixed_linear_model as mixed
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._util import snapshots
+from .._util.brief import BriefWrapper
+from .._util.messages import warn
+from ..diagnostics.influence_results import GLGMInfluence
+from ..families.binomial import omitted_constant
+from ..families.stock import own_family
+from ..fitted.mixed import MixedFit
+from ..host import FittedResults
+from ..storage import pickling
+from .corrections import correct, pearson_scale
+from .reading import family_of, rule_of_latest_fit, stock_observations, why_not_stock
+from .results import ExtendedPlainResults, ExtendedResults
+from .storage import unpack_stock
+
+
+class _Extending:
+    def _with_mixins(self, results: Any, argument: str) -> Any:
+        return extend_quietly(results, argument)
+
+
+class ExtendedGLMResults(_Extending, ExtendedPlainResults, glm.GLMResults):
+    """statsmodels' ``GLMResults`` with the R² measures and the diagnostics."""
+
+    def _missing_constant(self) -> float:
+        """What statsmodels omits from the likelihood of a proportion with trials."""
+        model, family = self.model, family_of(self.model)
+        if not family.has_trials or model.endog is None or (model.n_trials != 1).any():
+            return 0.0
+        return omitted_constant(family, stock_observations(model))
+
+    def llf_scaled(self, scale: float | None = None) -> float:
+        """Return the log-likelihood at a scale, with all binomial coefficients."""
+        return super().llf_scaled(scale) + self._missing_constant()
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log-likelihood of the model with an intercept alone."""
+        weights = self._var_weights, self._freq_weights
+        stock = self.family.loglike(self._endog, self.null, *weights, scale=self.scale)
+        return stock + self._missing_constant()
+
+
+class ExtendedOLSResults(_Extending, ExtendedPlainResults, linear.OLSResults):
+    """statsmodels' ``OLSResults`` with the R² measures and the diagnostics."""
+
+
+class ExtendedWLSResults(_Extending, ExtendedPlainResults, linear.RegressionResults):
+    """statsmodels' ``RegressionResults`` with the R² measures and the diagnostics."""
+
+    def get_influence(self) -> GLGMInfluence:
+        """Return leverage and influence, under statsmodels' names."""
+        return GLGMInfluence(self)
+
+
+class ExtendedLogitResults(_Extending, ExtendedPlainResults, discrete.LogitResults):
+    """statsmodels' ``LogitResults`` with the R² measures and the diagnostics."""
+
+
+class ExtendedProbitResults(_Extending, ExtendedPlainResults, discrete.ProbitResults):
+    """statsmodels' ``ProbitResults`` with the R² measures and the diagnostics."""
+
+
+class ExtendedPoissonResults(_Extending, ExtendedPlainResults, discrete.PoissonResults):
+    """statsmodels' ``PoissonResults`` with the R² measures and the diagnostics."""
+
+
+class ExtendedMixedLMResults(_Extending, ExtendedResults, mixed.MixedLMResults):
+    """statsmodels' ``MixedLMResults`` with the R² measures."""
+
+    @cached_property
+    def _fit(self) -> MixedFit:  # type: ignore[override]
+        obs = stock_observations(self.model)
+        if self.cov_pen is not None or self.model.fe_pen is not None:
+            raise NotImplementedError("R² is not available for a penalised MixedLM.")
+        return self._announced(MixedFit.of(obs, self))
+
+
+def _wrapper(results_class: type, parent: type) -> type:
+    """A wrapper binds the methods of one results class, so each needs its own."""
+    members = {"__reduce__": lambda self: self._results._pickled(wrapped=True)}
+    made = type(
+        f"{results_class.__name__}Wrapper",
+        (BriefWrapper, pickling.Saving, parent),
+        members,
+    )
+    wrapper.populate_wrapper(made, results_class)
+    return made
+
+
+# For each model: its results as statsmodels makes them, ours, and our wrapper.
+_KINDS = {
+    model: (extended.__bases__[-1], extended, _wrapper(extended, parent))
+    for model, extended, parent in (
+        (glm.GLM, ExtendedGLMResults, glm.GLMResultsWrapper),
+        (linear.OLS, ExtendedOLSResults, linear.RegressionResultsWrapper),
+        (linear.WLS, ExtendedWLSResults, linear.RegressionResultsWrapper),
+        (discrete.Logit, ExtendedLogitResults, discrete.BinaryResultsWrapper),
+        (discrete.Probit, ExtendedProbitResults, discrete.BinaryResultsWrapper),
+        (discrete.Poisson, ExtendedPoissonResults, discrete.PoissonResultsWrapper),
+        (mixed.MixedLM, ExtendedMixedLMResults, mixed.MixedLMResultsWrapper),
+    )
+}
+
+
+def _kind(results: Any, argument: str) -> tuple[type, type]:
+    model: Any = getattr(results, "model", None)
+    kinds = [_KINDS[parent] for parent in type(model).__mro__ if parent in _KINDS]
+    if not kinds or type(results) is not kinds[0][0]:
+        raise TypeError(
+            f"{argument} must be the results of .fit() on a GLM, OLS, WLS, Logit, Probit, "
+            f"Poisson or MixedLM; got {type(results).__name__}."
+        )
+    return kinds[0][1:]
+
+
+def _with_members_of(results: Any, extended: type) -> Any:
+    new: Any = object.__new__(extended)
+    # Without the data, what statsmodels has cached is all that there is.
+    stale = (
+        [] if results.model.endog is None else ["_cache", "_summary_statistics_cache"]
+    )
+    new._cache = {}
+    vars(new).update(
+        {
+            k: copy.copy(v)
+            for k, v in vars(results).items()
+            if k not in (*stale, "model")
+        }
+    )
+    return new
+
+
+def _keep_own_table(model: Any) -> None:
+    """statsmodels holds the user's own table, which they may go on to edit."""
+    if isinstance(getattr(model.data, "frame", None), pd.DataFrame):
+        model.data.frame = model.data.frame.copy()
+
+
+def _extended(results: Any, argument: str) -> tuple[Any, list[str]]:
+    """Return the extended, wrapped results, and what was corrected."""
+    inner = getattr(results, "_results", results)
+    if isinstance(inner, FittedResults):
+        return results, []
+    extended, wrap = _kind(inner, argument)
+    if reason := why_not_stock(inner.model):
+        raise TypeError(
+            f"{argument} must be the results of statsmodels' own model. {reason}"
+        )
+    new = _with_members_of(inner, extended)
+    model = new.model = snapshots.model_copy(inner.model)
+    _keep_own_table(model)
+    new.scale = inner.scale
+    # The model holds what its latest fit left, and a shared family the latest trials.
+    if isinstance(model, glm.GLM):
+        new.family = model.family = own_family(model.family, model.n_trials)
+        model.scaletype, model.scale = new._dispersion, new.scale
+    if isinstance(model, mixed.MixedLM):
+        model.reml = new.reml
+    return wrap(new), correct(new)
+
+
+def extend_own(results: Any) -> Any:
+    """For the fit that a `GLM` of this package has just made, which needs no correcting."""
+    inner = results._results
+    extended, wrap = _kind(inner, "results")
+    new = _with_members_of(inner, extended)
+    new.model = inner.model
+    _keep_own_table(new.model)
+    new._dispersion = rule_of_latest_fit(new)
+    snapshots.watch(new)
+    return wrap(new)
+
+
+def extend_quietly(results: Any, argument: str = "results") -> Any:
+    return _extended(results, argument)[0]
+
+
+def with_mixins(results: Any, argument: str = "results") -> Any:
+    """The unwrapped results with the mixins, for the package's own use."""
+    extended = extend_quietly(results, argument)
+    return getattr(extended, "_results", extended)
+
+
+def extend(results: Any) -> Any:
+    """Give the R² measures and the diagnostics to an ordinary statsmodels fit.
+
+    Parameters
+    ----------
+    results : results
+        Of a ``GLM``, ``OLS``, ``WLS``, ``Logit``, ``Probit`` or ``Poisson``; or of a
+        ``MixedLM``, which gets the R² measures alone. It is left as it is.
+
+    Returns
+    -------
+    results
+        A copy, whose class derives from that of `results`.
+
+    Warns
+    -----
+    ValueWarning
+        If it corrects one of three errors of statsmodels: the Pearson dispersion of
+        ``successes + failures``, the likelihood of a proportion with ``var_weights``,
+        and degrees of freedom that count rows of zero weight.
+    """
+    extended, corrections = _extended(results, "results")
+    for correction in corrections:
+        warn(correction, ValueWarning)
+    return extended
+
+
+def _load(state: Mapping[str, Any]) -> Any:
+    by_parent = {parent.__name__: ours for parent, *ours in _KINDS.values()}
+    extended, wrap = by_parent[state["parent"]]
+    results: Any = object.__new__(extended)
+    vars(results).update(state["attributes"])
+    unpack_stock(results, state.get("formula"))
+    model = results.model
+    if getattr(type(model), "_estimate_x2_scale", pearson_scale) is not pearson_scale:
+        model._estimate_x2_scale = partial(pearson_scale, model)
+    snapshots.watch(results)
+    return wrap(results) if state["wrapped"] else results
+
+
+pickling.BUILDERS["extended"] = _load

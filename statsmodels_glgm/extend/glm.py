@@ -1,0 +1,94 @@
+"""statsmodels' GLM, with results that carry the mixins."""
+
+from __future__ import annotations
+
+import functools
+from inspect import signature
+from typing import Any
+
+from statsmodels.genmod import families
+from statsmodels.genmod import generalized_linear_model as stock
+
+from .._util import snapshots
+from ..families.stock import adopted, own_family
+from ..inputs.options import refuse_unknown
+from .corrections import pearson_scale, weightless_rows
+from .extension import extend_own
+
+
+class GLM(stock.GLM):
+    """statsmodels' GLM, whose results have the R² measures and the diagnostics.
+
+    It takes the same arguments. The results are those of `extend`, with one more
+    difference: Wald tests in quasi fits use Student's t unless ``use_t=False``.
+    It may be subclassed.
+    """
+
+    wnobs: float
+    df_resid: float
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        family: families.Family | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        missing: str = "none",
+        **kwargs: Any,
+    ) -> None:
+        known = [
+            *self._kwargs_allowed,
+            "n_trials",
+            "eval_env",
+            *signature(GLM).parameters,
+        ]
+        refuse_unknown(kwargs, known, "GLM")
+        weights = freq_weights, var_weights
+        for given in (offset, exposure, *weights):
+            if isinstance(given, str):
+                raise TypeError(
+                    f"GLM takes values, as statsmodels' does: pass data[{given!r}] in place "
+                    "of the column's name."
+                )
+        super().__init__(
+            endog,
+            exog,
+            own_family(family),
+            offset,
+            exposure,
+            *weights,
+            missing,
+            **kwargs,
+        )
+
+    _estimate_x2_scale = pearson_scale
+
+    def initialize(self) -> None:
+        """Set the degrees of freedom, to which rows without weight add nothing."""
+        super().initialize()
+        if idle := weightless_rows(self):
+            self.wnobs -= idle
+            self.df_resid -= idle
+
+    @functools.wraps(stock.GLM.fit)
+    def fit(self, *args: Any, **kwargs: Any) -> Any:
+        given = signature(stock.GLM.fit).bind(self, *args, **kwargs).arguments
+        snapshots.release(self)
+        results = super().fit(*args, **kwargs)
+        if type(results._results) is not stock.GLMResults:  # a subclass has its own
+            return results
+        results = extend_own(results)
+        inner = results._results
+        if given.get("use_t") is None and adopted(self.family).is_quasi(
+            inner._dispersion
+        ):
+            inner.use_t = isinstance(inner._dispersion, str)
+        return results
+
+    @functools.wraps(stock.GLM.fit_regularized)
+    def fit_regularized(self, *args: Any, **kwargs: Any) -> Any:
+        snapshots.release(self)
+        return super().fit_regularized(*args, **kwargs)

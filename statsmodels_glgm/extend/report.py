@@ -1,0 +1,55 @@
+"""What is added to the summary of an extended statsmodels fit."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._util.markup import Summary, block_table, text_width, wrap
+from ..report.blocks import diagnostic_blocks, level_note, lone_rows_note, r2_block
+
+
+def extended_summary(results: Any, stock: Any, diagnostics: bool) -> Summary:
+    summary = Summary()
+    summary.tables, notes = list(stock.tables), []
+    try:
+        fit = results._fit
+        measures = {
+            "R-squared (Zhang)": (results.zhang_r2(), 0.0),
+            "Adj. R-squared (Zhang)": (results.zhang_r2(adjusted=True), 0.0),
+        }
+    except (NotImplementedError, ValueError) as reason:
+        notes.append(str(reason))
+    else:
+        blocks = [r2_block(measures)]
+        if diagnostics:
+            blocks += diagnostic_blocks(results._influence, results._labels.rows)
+            notes += lone_rows_note(results._influence, results._labels.rows)
+        width = text_width(summary.tables[-1])
+        summary.tables += [block_table(block, width) for block in blocks]
+        notes += level_note(fit)
+        if fit.family.is_quasi(fit.dispersion):
+            notes.append(
+                "A quasi fit has no likelihood: ignore the figures based on it."
+            )
+    if lines := [*filter(None, [stock.extra_txt]), *wrap(notes)]:
+        summary.add_extra_txt(lines)
+    return summary
+
+
+def brief(results: Any, response: str) -> tuple[str, pd.DataFrame, list[str]]:
+    model = results.model
+    family = f"{type(model.family).__name__} " if hasattr(model, "family") else ""
+    name = f"{family}{type(model).__name__} of {response}"
+    title = f"{name}, fitted to {results.nobs:,.0f} rows"
+    table = pd.DataFrame({"estimate": results.params}, model.data.param_names)
+    with (
+        suppress(ValueError, TypeError),
+        np.errstate(invalid="ignore"),
+    ):  # it may have none
+        table["std_err"] = results.bse
+        table[["lower", "upper"]] = results.conf_int()
+    return title, table, ["Intervals are 95%. See summary() and r2_table()."]

@@ -1,0 +1,269 @@
+"""What the results of statsmodels' own models gain when they are extended."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from inspect import signature
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.discrete import discrete_model as discrete
+from statsmodels.genmod import generalized_linear_model as glm
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+
+from .._util.arrays import IntArray
+from .._util.brief import Brief
+from .._util.markup import Summary
+from .._util.messages import warn
+from ..diagnostics.plot_mixin import PlotsMixin
+from ..diagnostics.refit_mixin import RefitMixin
+from ..families.stock import own_family
+from ..fitted.mixed import MixedFit
+from ..fitted.plain import PlainFit
+from ..host import AnyFit
+from ..inputs.columns import as_frame
+from ..inputs.formula import Formula
+from ..inputs.labels import Labels, response_name
+from ..inputs.new_design import NewDesign
+from ..inputs.offsets import NEUTRAL, warn_if_left_out
+from ..prediction.validation_mixin import ValidationMixin
+from ..r2.bootstrap_mixin import BootstrapMixin
+from ..r2.mixin import R2Mixin
+from ..r2.variance_mixin import VarianceMixin
+from ..storage import pickling
+from . import report
+from .labels import (
+    design_without_data,
+    fitted_positions,
+    spec_attribute,
+    stock_formula,
+    stock_labels,
+)
+from .reading import dispersion_rule, is_constrained, refuse_regularized, stock_fit
+from .storage import pack_stock
+
+
+class ExtendedResults(Brief, pickling.Saving, R2Mixin, VarianceMixin):
+    """What the results of every extended model share."""
+
+    model: Any
+    params: Any
+    _DERIVED = ("_fit", "_labels", "_influence", "_new_design")
+
+    @cached_property
+    def _dispersion(self) -> float | str:
+        return dispersion_rule(self)
+
+    @cached_property
+    def _formula(self) -> Formula | None:
+        return stock_formula(self.model)
+
+    @cached_property
+    def _labels(self) -> Labels:  # type: ignore[override]
+        return stock_labels(self.model, self._formula)
+
+    def _announced(self, fit: AnyFit) -> AnyFit:
+        if not fit.converged:
+            other = "powell" if isinstance(fit, MixedFit) else "bfgs"
+            warn(
+                "This fit did not converge, so R² measures, tests and diagnostics that "
+                f"rest on it are doubtful. Try a larger maxiter, or method={other!r}.",
+                ConvergenceWarning,
+            )
+        return fit
+
+    @cached_property
+    def _new_design(self) -> NewDesign | None:
+        """None where there is no table to check the formula against."""
+        formula, model = self._formula, self.model
+        if formula is None:
+            return None
+        if model.exog is None:
+            return design_without_data(model, formula)
+        labels = self._labels
+        if labels.frame is None or labels.formula is None:
+            return None
+        exog = pd.DataFrame(model.exog, labels.rows, labels.coefficients)
+        return NewDesign(labels.formula, labels.frame, exog)
+
+    def _own_design(self, formula: Formula, exog: Any) -> pd.DataFrame | None:
+        """The design of new rows, where statsmodels would not get it right."""
+        formula.require_spec()
+        try:
+            frame = as_frame(exog)
+        except (TypeError, ValueError):  # statsmodels takes more forms
+            return None
+        if design := self._new_design:
+            if not design.is_the_engines_own:
+                return design.at(frame)
+            design.vouch_for(frame)
+        elif self.model.exog is not None and self._labels.stale and not formula.is_bare:
+            warn(
+                "The formula no longer gives the fitted design, as the data or one of its "
+                "functions has changed. So its reading of new rows cannot be checked.",
+                ValueWarning,
+            )
+        return None
+
+    def _on_new_rows(self, method: Any, args: Any, kwargs: Any) -> Any:
+        """Call statsmodels' `method`, but not on a design that it would misread."""
+        call = signature(method).bind(*args, **kwargs)
+        given = call.arguments
+        if given.get("exog") is None:
+            return method(*args, **kwargs)
+        if given.get("transform", True) and self._formula:
+            design = self._own_design(self._formula, given["exog"])
+            if design is not None:
+                given.update(exog=design, transform=False)
+        # Whoever gives one of the two has thought of the matter.
+        is_given = any({**given, **kwargs}.get(name) is not None for name in NEUTRAL)
+        for name in NEUTRAL:
+            if not (given.get("args") or is_given):
+                fitted = getattr(self.model, name, None)
+                if name == "exposure" and fitted is not None:
+                    fitted = np.exp(fitted)  # the model holds its log
+                warn_if_left_out(name, fitted)
+        return method(*call.args, **call.kwargs)
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Predict as statsmodels does, with terms such as ``x - x.mean()`` as fitted."""
+        return self._on_new_rows(super().predict, args, kwargs)  # type: ignore[misc]
+
+    def _brief(self) -> tuple[str, pd.DataFrame, list[str]]:
+        return report.brief(self, response_name(self.model.endog_names))
+
+    def remove_data(self) -> None:
+        """Remove the data, as in statsmodels; the added methods then refuse to run."""
+        pickling.remove_stock_data(self, type(self).__bases__[-1])
+        for name in self._DERIVED:
+            vars(self).pop(name, None)
+
+    def _pickled(self, wrapped: bool) -> tuple[Any, ...]:
+        """statsmodels' own state, in which no private class of this package is named."""
+        state = pack_stock(self, (*self._DERIVED, "_formula"))
+        parent = type(self).__bases__[-1].__name__
+        return pickling.reduced("extended", parent=parent, wrapped=wrapped, **state)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._pickled(wrapped=False)
+
+
+class ExtendedPlainResults(
+    ExtendedResults, RefitMixin, PlotsMixin, BootstrapMixin, ValidationMixin
+):
+    """What the results of every extended model without random effects share."""
+
+    cov_type: str
+    cov_kwds: dict[str, Any]
+    use_t: bool
+
+    @cached_property
+    def _fit(self) -> PlainFit:  # type: ignore[override]
+        return self._announced(stock_fit(self, self._dispersion))
+
+    def get_prediction(self, *args: Any, **kwargs: Any) -> Any:
+        """Return statsmodels' prediction, with new rows read as in `predict`."""
+        return self._on_new_rows(super().get_prediction, args, kwargs)  # type: ignore[misc]
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        *args: Any,
+        diagnostics: bool = True,
+        **kwargs: Any,
+    ) -> Summary:
+        """Return statsmodels' summary, with Zhang's R² and a block of diagnostics.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As in statsmodels.
+        diagnostics : bool, default True
+            Show residual quartiles, the dispersion and the most influential rows.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        stock = super().summary(yname, xname, title, alpha, *args, **kwargs)  # type: ignore[misc]
+        return report.extended_summary(self, stock, diagnostics)
+
+    def _refit_rows(self, kept: IntArray) -> Any:
+        refuse_regularized(self)
+        model, labels = self.model, self._labels
+        arguments = {
+            name: value[kept] if np.shape(value) == (len(labels.rows),) else value
+            for name, value in model._get_init_kwds().items()
+            if name != "n_trials" and value is not None
+        }
+        if "family" in arguments:
+            arguments["family"] = own_family(model.family)
+            for name in ("freq_weights", "var_weights"):
+                if not getattr(model, f"_has_{name}"):
+                    del arguments[name]
+        if labels.formula:
+            name = spec_attribute(model.data)
+            arguments.update({"formula": model.formula, name: labels.formula.spec})
+        # Labels are kept even for arrays, so that rows can be dropped in turn.
+        endog, exog = (
+            pd.DataFrame(
+                np.asarray(values)[kept], labels.rows[kept], np.atleast_1d(names)
+            )
+            for values, names in (
+                (model.data.orig_endog, model.endog_names),
+                (model.exog, labels.coefficients),
+            )
+        )
+        smaller = type(model)(endog, exog, **arguments)
+        if labels.formula:
+            smaller.formula = model.formula
+        if hasattr(model.data, "frame"):
+            # The transforms were fitted to the whole table, and loading needs it for them.
+            positions, given = fitted_positions(model)
+            smaller.data.frame = model.data.frame
+            smaller.data.missing_row_idx = np.delete(
+                range(given), positions[kept]
+            ).tolist()
+        refit = self._with_mixins(self._fit_again(smaller, kept), "results")
+        refit._results._formula = self._formula
+        return refit
+
+    def _fit_again(self, model: Any, kept: IntArray) -> Any:
+        if not is_constrained(self):
+            return model.fit(**self._fit_arguments(kept))
+        constraints = getattr(self, "constraints", None)
+        inner = getattr(self, "results_constrained", None)
+        if constraints is None or inner is None:
+            raise NotImplementedError(
+                "drop cannot repeat this fit's constraint. Fit the model again with subset=."
+            )
+        # The outer results are a shell: the options of the fit are on the inner ones.
+        arguments = self._with_mixins(inner, "results")._fit_arguments(kept)
+        return model.fit_constrained(tuple(constraints), **arguments)
+
+    def _fit_arguments(self, kept: IntArray) -> dict[str, Any]:
+        arguments: dict[str, Any] = {"cov_type": self.cov_type, "use_t": self.use_t}
+        if self.cov_type == "cluster":
+            arguments["cov_kwds"] = {
+                "groups": np.asarray(self.cov_kwds["groups"])[kept],
+                "use_correction": self.cov_kwds.get("use_correction", True),
+                "df_correction": self.cov_kwds.get("adjust_df", True),
+            }
+        elif self.cov_type in ("fixed scale", "fixed_scale"):
+            arguments["cov_kwds"] = {"scale": self.cov_kwds["scale"]}
+        elif self.cov_type != "nonrobust" and not self.cov_type.upper().startswith(
+            "HC"
+        ):
+            raise NotImplementedError(
+                f"drop cannot repeat cov_type={self.cov_type!r}. Fit the model again "
+                "with subset=."
+            )
+        if isinstance(self.model, glm.GLM):
+            arguments["scale"] = self._dispersion
+        elif isinstance(self.model, discrete.DiscreteModel):
+            arguments["disp"] = False
+        return arguments

@@ -1,0 +1,279 @@
+"""What the rest of the package may ask of a family."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from statsmodels.genmod import families as stock
+
+from .._util.arrays import BoolArray, FloatArray, Observations
+from .._util.parameters import Parameter, Role
+from .laws import Law
+from .links import LINKS, Triple, link_name, safe_exp
+
+_STEP = 1e-6
+
+
+class Variance:
+    """A function in the form of statsmodels' variance functions."""
+
+    def __init__(self, function: Callable[[FloatArray], FloatArray]) -> None:
+        self._function = function
+
+    def __call__(self, mu: FloatArray) -> FloatArray:
+        return self._function(mu)
+
+    def deriv(self, mu: FloatArray) -> FloatArray:
+        return (self(mu * (1 + _STEP)) - self(mu * (1 - _STEP))) / (2 * _STEP * mu)
+
+
+class Family(stock.Family):
+    """A distribution with its link, and with values for its `parameters`.
+
+    The log density of a row is ``weight * kernel(y, eta) + constant``, with a kernel that
+    is concave in ``eta``. A new family defines `kernel`, `derivatives`, `constant`,
+    `variance_at` and `law`, and overrides any of the rest that does not suit it. Each
+    parameter's value is the attribute of that name.
+    """
+
+    #: The links, by name, that the kernel is written for. The first is the default.
+    fitted_links: ClassVar[tuple[str, ...]] = ("log",)
+    #: Those that `compare_links` tries on a plain GLM.
+    usual_links: ClassVar[tuple[str, ...]] = ("log", "sqrt", "identity")
+    #: Those that statsmodels lets a plain GLM have.
+    links: ClassVar = [stock.links.Link]
+    parameters: tuple[Parameter, ...] = ()
+    #: The variance is ``scale * variance(mu) / weight``.
+    scale = 1.0
+    #: The closed interval that a mean lies in.
+    mean_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
+    is_discrete: ClassVar[bool] = False
+    #: Whether the response is a proportion, of trials that are its weights.
+    has_trials: ClassVar[bool] = False
+    #: Whether rows that share eta may be pooled into their weighted mean.
+    poolable: ClassVar[bool] = False
+    #: What an exponentiated coefficient is, under the log link.
+    ratio_name: ClassVar[str] = "ratio of means"
+    #: Where the fitted means do not add up to the responses.
+    advice_on_totals: ClassVar[str] = ""
+    #: The user's own object, where this stands for one of statsmodels' families.
+    original: stock.Family | None = None
+
+    def __init__(self, link: Any = None) -> None:
+        super().__init__(
+            link or LINKS[self.fitted_links[0]](), Variance(self.variance_at)
+        )
+
+    # Identity
+
+    @property
+    def name(self) -> str:
+        return type(self.original or self).__name__
+
+    @property
+    def link_name(self) -> str:
+        return link_name(self.link)
+
+    @property
+    def safe_links(self) -> list[type]:
+        """For statsmodels' GLM, which warns of any other."""
+        return [LINKS[name] for name in self.fitted_links]
+
+    @property
+    def has_kernel(self) -> bool:
+        """Whether a GLGM can be fitted; a user's subclass may have redefined anything."""
+        module = type(self.original).__module__
+        is_known = self.original is None or module.startswith("statsmodels.")
+        return is_known and self.link_name in self.fitted_links
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether this is the Gaussian model, which has a closed form."""
+        return False
+
+    def is_quasi(self, dispersion: float | str) -> bool:
+        """Whether a plain GLM with this dispersion, or rule for it, has no likelihood."""
+        return self.is_discrete and dispersion != 1
+
+    def public(self) -> stock.Family:
+        """A copy for the user, in the class that they gave."""
+        if self.original is None:
+            return self.at(self.values)
+        family = copy.copy(self.original)
+        vars(family).update({k: v for k, v in vars(self).items() if k in vars(family)})
+        return family
+
+    # Parameters
+
+    @property
+    def values(self) -> dict[str, float]:
+        return {each.name: getattr(self, each.name) for each in self.parameters}
+
+    def at(self, values: Mapping[str, float]) -> Self:
+        """This family with other values for its parameters."""
+        twin = copy.copy(self)
+        for each in self.parameters:
+            setattr(twin, each.name, values[each.name])
+        if isinstance(self.variance, Variance):
+            twin.variance = Variance(twin.variance_at)
+        return twin
+
+    def with_link(self, link: Any) -> Self:
+        twin = copy.copy(self)
+        twin.link = link
+        return twin
+
+    def rough_values(self, obs: Observations, mu: FloatArray) -> dict[str, float]:
+        """Estimates that are good to a factor of a hundred, to centre the search."""
+        return self.values
+
+    def planned(self, values: Mapping[str, float], noise: float) -> list[Parameter]:
+        """`parameters`, to start near these values; `noise` is a unit's, in eta."""
+        return [
+            replace(
+                each,
+                start=(v := values[each.name]),
+                bounds=each.bounds or (1e-7 * v, 1e2 * v),
+            )
+            for each in self.parameters
+        ]
+
+    def added_to(self, other: Family, free: Collection[str]) -> list[str] | None:
+        """Which `free` parameters are zero in `other`; None unless it is a case of this."""
+        held = self.values.keys() - {*free, SCALE.name}
+        is_same = self.name == other.name and self.link_name == other.link_name
+        return (
+            []
+            if is_same and all(self.values[k] == other.values[k] for k in held)
+            else None
+        )
+
+    # The mean and the variance
+
+    def mean(self, eta: FloatArray) -> FloatArray:
+        """The inverse link, finite at the wild points that a search may try."""
+        if type(self.link) is stock.links.Log:
+            return safe_exp(eta)
+        with np.errstate(over="ignore"):
+            return self.link.inverse(eta)
+
+    def eta_of(self, mu: FloatArray) -> FloatArray:
+        """The link, without the clipping of statsmodels' own."""
+        return np.log(mu) if type(self.link) is stock.links.Log else self.link(mu)
+
+    def variance_at(self, mu: FloatArray) -> FloatArray:
+        return self.variance(mu)
+
+    @property
+    def link_variance(self) -> float | None:
+        """That of the noise in a threshold model, if the response comes from one."""
+        return None
+
+    def empirical_link(
+        self, y: FloatArray, weights: FloatArray, scale: float
+    ) -> FloatArray:
+        """The link of weighted means of the response, kept finite at the boundary."""
+        return self.link(y + 0.5 * scale / weights if self.is_discrete else y)
+
+    def stabilised(self, mu: FloatArray) -> tuple[FloatArray, str]:
+        """Means on the scale that makes their variance constant, and its name."""
+        power = getattr(self.variance, "power", 0)
+        if power == 2:
+            return np.log(mu), "log fitted"
+        exponent = 1 - power / 2
+        name = {1: "fitted", 0.5: "√fitted", -0.5: "\u22121 / √fitted"}.get(exponent)
+        sign = "\u2212" if exponent < 0 else ""
+        return np.sign(exponent) * mu**exponent, name or f"{sign}fitted ^ {exponent:g}"
+
+    # The density
+
+    def outside_support(self, y: FloatArray) -> tuple[BoolArray, str, str]:
+        """Which responses are impossible, what they are, and the remedy."""
+        low = self.mean_range[0]
+        return y < low, "is negative", "Correct the counts, or mark them as missing."
+
+    def is_binary(self, y: FloatArray) -> bool:
+        """Whether every outcome is all successes or all failures."""
+        return self.has_trials and bool(np.isin(y, (0, 1)).all())
+
+    def kernel(self, y: FloatArray, eta: FloatArray) -> FloatArray:
+        """The part of the log density that depends on eta, per unit of weight."""
+        raise NotImplementedError
+
+    def derivatives(self, y: FloatArray, eta: FloatArray) -> Triple:
+        """The first three derivatives of the kernel in eta."""
+        raise NotImplementedError
+
+    def slope(self, y: FloatArray, eta: FloatArray) -> FloatArray:
+        """The first derivative alone, which is the sampler's inner loop."""
+        return self.derivatives(y, eta)[0]
+
+    def constant(self, obs: Observations) -> FloatArray:
+        """The rest of each row's log density."""
+        raise NotImplementedError
+
+    def parameter_derivatives(self, y: FloatArray, eta: FloatArray) -> list[Triple]:
+        """Of the kernel and its first two derivatives, in each parameter as estimated."""
+
+        def orders(values: Mapping[str, float]) -> Any:
+            family = self.at(values)
+            return np.broadcast_arrays(
+                family.kernel(y, eta), *family.derivatives(y, eta)[:2]
+            )
+
+        changes = (each.difference(orders, self.values) for each in self.parameters)
+        return [(change[0], change[1], change[2]) for change in changes]
+
+    def constant_derivatives(self, obs: Observations) -> list[FloatArray]:
+        return [
+            each.difference(lambda values: self.at(values).constant(obs), self.values)
+            for each in self.parameters
+        ]
+
+    def log_likelihood(self, obs: Observations, mu: FloatArray, scale: float) -> float:
+        """Of a plain GLM, under any link."""
+        if self.original:
+            return self.loglike(obs.y, mu, obs.weights, obs.frequency, scale)
+        family = self.at({**self.values, SCALE.name: scale})
+        each = obs.weights * family.kernel(obs.y, self.eta_of(mu)) + family.constant(
+            obs
+        )
+        return float(obs.frequency @ each)
+
+    def _resid_dev(self, endog: FloatArray, mu: FloatArray) -> FloatArray:
+        """The unit deviance, under the name by which statsmodels' methods know it."""
+        low, high = self.mean_range
+        best = self.eta_of(np.clip(endog, low + 1e-100, high * (1 - 1e-15)))
+        fall = self.kernel(endog, best) - self.kernel(endog, self.eta_of(mu))
+        return 2 * self.scale * fall
+
+    def law(self, mu: FloatArray, scale: float, weights: FloatArray) -> Law | None:
+        """The distribution of a response; None where only its moments are defined."""
+        return None
+
+
+SCALE = Parameter(
+    "scale",
+    Role.DISPERSION,
+    is_noise=True,
+    remedy="The effects explain all the variation; a known error goes in "
+    "fixed={'scale': ...}.",
+)
+
+
+class ScaledFamily(Family):
+    """One whose kernel is inversely proportional to its only parameter, the scale."""
+
+    parameters = (SCALE,)
+
+    def parameter_derivatives(self, y: FloatArray, eta: FloatArray) -> list[Triple]:
+        first, second, _ = self.derivatives(y, eta)
+        return [(-self.kernel(y, eta), -first, -second)]
+
+    def rough_values(self, obs: Observations, mu: FloatArray) -> dict[str, float]:
+        deviances = obs.weights * self._resid_dev(obs.y, mu)
+        return {SCALE.name: float(np.average(deviances, weights=obs.frequency))}

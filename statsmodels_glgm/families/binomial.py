@@ -1,0 +1,76 @@
+"""Successes out of trials."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special, stats
+from statsmodels.genmod import families as stock
+
+from .._util.arrays import FloatArray, Observations
+from .base import Family
+from .laws import Law, is_whole
+from .links import BINARY_LINKS, BinaryLink, Triple
+
+
+class Binomial(stock.Binomial, Family):
+    """The response is their proportion."""
+
+    fitted_links = usual_links = tuple(BINARY_LINKS)
+    mean_range = (0.0, 1.0)
+    is_discrete = has_trials = poolable = True
+
+    @property
+    def _binary(self) -> BinaryLink:
+        return BINARY_LINKS[self.link_name]
+
+    @property
+    def link_variance(self) -> float | None:
+        return self._binary.link_variance if self.link_name in BINARY_LINKS else None
+
+    def mean(self, eta: FloatArray) -> FloatArray:
+        return self._binary.mean(eta) if self.has_kernel else super().mean(eta)
+
+    def eta_of(self, mu: FloatArray) -> FloatArray:
+        return self._binary.link(mu) if self.has_kernel else super().eta_of(mu)
+
+    def empirical_link(
+        self, y: FloatArray, weights: FloatArray, scale: float
+    ) -> FloatArray:
+        return self.link((y * weights + 0.5) / (weights + 1))
+
+    def stabilised(self, mu: FloatArray) -> tuple[FloatArray, str]:
+        return np.arcsin(np.sqrt(np.clip(mu, 0, 1))), "arcsin √fitted"
+
+    def kernel(self, y: FloatArray, eta: FloatArray) -> FloatArray:
+        return self._binary.kernel(y, eta)
+
+    def derivatives(self, y: FloatArray, eta: FloatArray) -> Triple:
+        return self._binary.derivatives(y, eta)
+
+    def slope(self, y: FloatArray, eta: FloatArray) -> FloatArray:
+        return self._binary.slope(y, eta)
+
+    def constant(self, obs: Observations) -> FloatArray:
+        n, k = obs.trials, obs.trials * obs.y
+        log_choose = -special.betaln(k + 1, n - k + 1) - np.log1p(n)
+        return obs.weights / n * log_choose
+
+    def log_likelihood(self, obs: Observations, mu: FloatArray, scale: float) -> float:
+        return super().log_likelihood(obs, mu, scale) + omitted_constant(self, obs)
+
+    def law(self, mu: FloatArray, scale: float, weights: FloatArray) -> Law | None:
+        if scale != 1 or not is_whole(weights):
+            return None
+        trials = np.maximum(np.round(weights), 1).astype(np.int64)
+        # SciPy overflows on denormal probabilities.
+        law = stats.binom(trials, np.clip(mu, 1e-100, 1.0))
+        return Law(law, trials.astype(float), discrete=True)
+
+
+def omitted_constant(family: Family, obs: Observations) -> float:
+    """What statsmodels' likelihood lacks when it takes each proportion for one trial."""
+    obs = obs.take(obs.total_weights > 0)
+    as_one_trial = replace(obs, trials=np.ones(len(obs)))
+    return float(obs.frequency @ (family.constant(obs) - family.constant(as_one_trial)))

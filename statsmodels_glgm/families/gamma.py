@@ -1,0 +1,38 @@
+"""Positive amounts, with variance ``scale * mu**2``."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+from statsmodels.genmod import families as stock
+
+from .._util.arrays import BoolArray, FloatArray, Observations
+from .base import ScaledFamily
+from .laws import Law, power_law
+from .links import Triple, safe_exp
+
+
+class Gamma(stock.Gamma, ScaledFamily):
+    usual_links = ("identity", "log", "inverse_power")
+    poolable = True
+
+    def outside_support(self, y: FloatArray) -> tuple[BoolArray, str, str]:
+        return y <= 0, "is zero or negative", "The Gamma family needs positive values."
+
+    def kernel(self, y: FloatArray, eta: FloatArray) -> FloatArray:
+        return -(y * safe_exp(-eta) + eta) / self.scale
+
+    def derivatives(self, y: FloatArray, eta: FloatArray) -> Triple:
+        ratio = y * safe_exp(-eta) / self.scale
+        return ratio - 1 / self.scale, -ratio, ratio
+
+    def constant(self, obs: Observations) -> FloatArray:
+        shape = obs.weights / self.scale
+        return shape * np.log(shape * obs.y) - np.log(obs.y) - special.gammaln(shape)
+
+    def constant_derivatives(self, obs: Observations) -> list[FloatArray]:
+        shape = obs.weights / self.scale
+        return [-shape * (np.log(shape * obs.y) + 1 - special.digamma(shape))]
+
+    def law(self, mu: FloatArray, scale: float, weights: FloatArray) -> Law | None:
+        return power_law(2, mu, scale / weights)

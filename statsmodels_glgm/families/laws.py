@@ -1,0 +1,108 @@
+"""The distribution of a response given its mean."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from .._util.arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class Law:
+    """`distribution` is that of ``y * multiplier``, which is a count if `discrete`."""
+
+    distribution: Any
+    multiplier: FloatArray | float = 1.0
+    discrete: bool = False
+
+    def admits(self, y: FloatArray) -> bool:
+        return not self.discrete or is_whole(y * self.multiplier)
+
+    def tails(self, y: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The probabilities of less than, exactly, and more than `y`."""
+        law, value = self.distribution, y * self.multiplier
+        if self.discrete:
+            value = np.round(value)
+            return law.cdf(value - 1), law.pmf(value), law.sf(value)
+        below = law.cdf(value)
+        atom = np.where(value == 0, below, 0.0) * isinstance(law, _CompoundPoisson)
+        return below - atom, atom, law.sf(value)
+
+    def above(self, y: FloatArray) -> FloatArray:
+        """The probability of more than `y`, which need not be a possible response."""
+        value = y * self.multiplier
+        # 0.29 times 100 falls just short of 29.
+        return self.distribution.sf(np.floor(value + 1e-9) if self.discrete else value)
+
+    def log_density(self, y: FloatArray) -> FloatArray:
+        if self.discrete:
+            return self.distribution.logpmf(np.round(y * self.multiplier))
+        return self.distribution.logpdf(y)
+
+    def sample(self, rng: np.random.Generator) -> FloatArray:
+        # Left to itself, SciPy drops the axes of length one.
+        size = np.shape(self.distribution.support()[0])
+        return self.distribution.rvs(size=size, random_state=rng) / self.multiplier
+
+
+@dataclass(frozen=True)
+class _CompoundPoisson:
+    """A Poisson number of gamma amounts: Tweedie's law for powers from 1 to 2."""
+
+    rate: FloatArray
+    shape: float
+    scale: FloatArray
+
+    def _mixture(self, y: FloatArray, tail: Any) -> FloatArray:
+        reach = 9 * np.sqrt(self.rate) + 20
+        first = np.maximum(np.floor(self.rate - reach), 1)
+        total = np.zeros(np.broadcast(y, self.rate).shape)
+        for k in range(int(2 * reach.max())):
+            n = first + k
+            log_mass = special.xlogy(n, self.rate) - self.rate - special.gammaln(n + 1)
+            total += np.exp(log_mass) * tail(n * self.shape, y / self.scale)
+        return total
+
+    def cdf(self, y: FloatArray) -> FloatArray:
+        return np.exp(-self.rate) + self._mixture(y, special.gammainc)
+
+    def sf(self, y: FloatArray) -> FloatArray:
+        return self._mixture(y, special.gammaincc)
+
+    def logpdf(self, y: FloatArray) -> FloatArray:
+        density = (
+            self._mixture(y, lambda shape, x: stats.gamma.pdf(x, shape)) / self.scale
+        )
+        return np.where(y == 0, -self.rate, np.log(density))
+
+    def support(self) -> tuple[FloatArray, float]:
+        return np.zeros_like(self.rate), np.inf
+
+    def rvs(
+        self, size: tuple[int, ...], random_state: np.random.Generator
+    ) -> FloatArray:
+        amounts = random_state.poisson(self.rate, size)
+        return random_state.gamma(amounts * self.shape, self.scale)
+
+
+def is_whole(values: FloatArray) -> bool:
+    return bool(np.all(np.abs(values - np.round(values)) <= 0.01))
+
+
+def power_law(power: float, mu: FloatArray, dispersion: FloatArray) -> Law | None:
+    """The distribution with variance ``dispersion * mu**power``, if SciPy or we have it."""
+    if power == 0:
+        return Law(stats.norm(mu, np.sqrt(dispersion)))
+    if power == 2:
+        return Law(stats.gamma(1 / dispersion, scale=mu * dispersion))
+    if power == 3:
+        return Law(stats.invgauss(mu * dispersion, scale=1 / dispersion))
+    if 1 < power < 2:
+        rate = mu ** (2 - power) / (dispersion * (2 - power))
+        amount = dispersion * (power - 1) * mu ** (power - 1)
+        return Law(_CompoundPoisson(rate, (2 - power) / (power - 1), amount))
+    return None

@@ -1,0 +1,94 @@
+"""Clumped counts, with variance ``mu + alpha * mu**2``."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from scipy import special, stats
+from statsmodels.genmod import families as stock
+
+from .._util.arrays import FloatArray, Observations
+from .._util.parameters import Parameter, Role
+from .base import Family
+from .laws import Law
+from .links import Triple, safe_exp, softplus
+from .poisson import Poisson
+
+_ALPHA = Parameter(
+    "alpha",
+    Role.DISPERSION,
+    bounds=(1e-8, 1e4),
+    is_noise=True,
+    remedy="Consider the Poisson family.",
+)
+
+
+class NegativeBinomial(stock.NegativeBinomial, Family):
+    parameters = (_ALPHA,)
+    is_discrete = poolable = True
+    ratio_name = "rate ratio"
+    advice_on_totals = (
+        "The Poisson family with a nugget, or an effect per row, keeps the total."
+    )
+    alpha: float
+
+    def at(self, values: Mapping[str, float]) -> Self:
+        twin = super().at(values)
+        if twin.alpha != self.alpha:
+            twin.variance = stock.varfuncs.NegativeBinomial(alpha=twin.alpha)
+        return twin
+
+    def rough_values(self, obs: Observations, mu: FloatArray) -> dict[str, float]:
+        weights = obs.total_weights
+        excess = weights @ ((obs.y - mu) ** 2 - mu) / (weights @ mu**2)
+        return {"alpha": float(np.clip(excess, 0.1 / (1 + mu.mean()), 10.0))}
+
+    def planned(self, values: Mapping[str, float], noise: float) -> list[Parameter]:
+        # The likelihood is flat near zero, where a plain GLM's estimate may lie.
+        return [replace(_ALPHA, start=max(values["alpha"], min(0.1 * noise, 0.1)))]
+
+    def added_to(self, other: Family, free: Collection[str]) -> list[str] | None:
+        if isinstance(other, Poisson) and "alpha" in free:
+            return ["alpha"] if other.link_name == self.link_name else None
+        return super().added_to(other, free)
+
+    def stabilised(self, mu: FloatArray) -> tuple[FloatArray, str]:
+        return np.arcsinh(np.sqrt(self.alpha * mu)), "arsinh √(alpha · fitted)"
+
+    def kernel(self, y: FloatArray, eta: FloatArray) -> FloatArray:
+        log_odds = eta + np.log(self.alpha)
+        return -y * softplus(-log_odds) - softplus(log_odds) / self.alpha
+
+    def slope(self, y: FloatArray, eta: FloatArray) -> FloatArray:
+        mu = safe_exp(eta)
+        return (y - mu) / (1 + self.alpha * mu)
+
+    def derivatives(self, y: FloatArray, eta: FloatArray) -> Triple:
+        mu = safe_exp(eta)
+        q = 1 / (1 + self.alpha * mu)
+        second = -(1 + self.alpha * y) * mu * q * q
+        return (y - mu) * q, second, second * (2 * q - 1)
+
+    def constant(self, obs: Observations) -> FloatArray:
+        size = 1 / self.alpha
+        return -obs.weights * (special.betaln(obs.y + 1, size) + np.log(obs.y + size))
+
+    def parameter_derivatives(self, y: FloatArray, eta: FloatArray) -> list[Triple]:
+        first, second, third = self.derivatives(y, eta)
+        mu = safe_exp(eta)
+        q = 1 / (1 + self.alpha * mu)
+        of_kernel = np.log1p(self.alpha * mu) / self.alpha + first
+        return [(of_kernel, mu * q + second, mu * q * q + third)]
+
+    def constant_derivatives(self, obs: Observations) -> list[FloatArray]:
+        size = 1 / self.alpha
+        gap = special.digamma(obs.y + size) - special.digamma(size)
+        return [-obs.weights * size * gap]
+
+    def law(self, mu: FloatArray, scale: float, weights: FloatArray) -> Law | None:
+        """A row of weight w is read as the mean of w counts."""
+        law = stats.nbinom(weights / self.alpha, 1 / (1 + self.alpha * mu))
+        return Law(law, weights, discrete=True) if scale == 1 else None

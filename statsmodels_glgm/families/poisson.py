@@ -1,0 +1,30 @@
+"""Counts whose variance is their mean."""
+
+from __future__ import annotations
+
+from scipy import special, stats
+from statsmodels.genmod import families as stock
+
+from .._util.arrays import FloatArray, Observations
+from .base import Family
+from .laws import Law
+from .links import Triple, safe_exp
+
+
+class Poisson(stock.Poisson, Family):
+    is_discrete = poolable = True
+    ratio_name = "rate ratio"
+
+    def kernel(self, y: FloatArray, eta: FloatArray) -> FloatArray:
+        return y * eta - safe_exp(eta)
+
+    def derivatives(self, y: FloatArray, eta: FloatArray) -> Triple:
+        minus_mu = -safe_exp(eta)
+        return y + minus_mu, minus_mu, minus_mu
+
+    def constant(self, obs: Observations) -> FloatArray:
+        return -obs.weights * special.gammaln(obs.y + 1)
+
+    def law(self, mu: FloatArray, scale: float, weights: FloatArray) -> Law | None:
+        """A row of weight w is read as the mean of w counts."""
+        return Law(stats.poisson(mu * weights), weights, True) if scale == 1 else None

@@ -1,1 +1,0 @@
-"""Fitted models of every kind as arrays, behind the protocol in `base`."""

@@ -1,0 +1,269 @@
+"""A model with a field or random intercepts."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from .._util.arrays import FloatArray, IntArray, Observations
+from .._util.design import first_dependent_column
+from .._util.errors import UnidentifiedError
+from .._util.messages import progress_bar
+from ..families.base import SCALE, Family
+from ..families.stock import for_glgm
+from ..inference.estimate import MOST_ERROR, Estimate
+from ..inference.estimation import estimate
+from ..inference.evaluation import Evaluation
+from ..inference.marginals import Marginals
+from ..inference.problem import Problem, Specification
+from ..inference.search.start import fit_plain
+from ..inference.settings import Settings
+from ..latent.terms.effects import Effects
+from .base import (
+    Component,
+    DiagnosableFit,
+    Doubt,
+    LogLikelihood,
+    Loss,
+    Noise,
+    WorkingModel,
+)
+from .plain import PlainFit
+
+
+class LatentFit(DiagnosableFit):
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        found: Estimate,
+    ) -> None:
+        self.problem, self.settings, self.found = problem, settings, found
+        self.evaluation = Evaluation(problem, settings, found.x)
+        self.obs, self.converged = problem.spec.obs, found.converged
+        self.coef, self.values = self.evaluation.coef, self.evaluation.values
+        self.reml = settings.reml
+        self.family = problem.family.at(self.values)
+        self.scale, self.estimates_scale = (
+            self.family.scale,
+            SCALE.name in problem.names,
+        )
+
+    @property
+    def doubt(self) -> Doubt | None:
+        if self.converged and self.found.stopped:
+            return Doubt.STOPPED
+        if self.converged and (self.found.laplace_error or 0.0) > MOST_ERROR:
+            return Doubt.LAPLACE
+        return super().doubt
+
+    @property
+    def mu(self) -> FloatArray:
+        return self.evaluation.fitted_mean
+
+    @cached_property
+    def covariance(self) -> FloatArray:
+        """Of the user's parameters; zero where a parameter is not determined."""
+        to_params = self.problem.to_params
+        return to_params @ self.found.covariance @ to_params.T
+
+    @property
+    def coef_covariance(self) -> FloatArray:
+        return self.covariance[: len(self.coef), : len(self.coef)]
+
+    @property
+    def mc_error(self) -> FloatArray:
+        to_params = self.problem.to_params
+        return np.sqrt(np.abs((to_params @ self.found.noise @ to_params.T).diagonal()))
+
+    @cached_property
+    def likelihood(self) -> LogLikelihood:
+        with progress_bar(None) as tick:
+            value, error = self.evaluation.log_likelihood(tick)
+        return LogLikelihood(value, self.problem.size, error, self.settings.reml)
+
+    @property
+    def supremum(self) -> float:
+        return self.likelihood.value + (self.found.shortfall or 0.0)
+
+    def null_likelihood(self) -> float:
+        spec = self.problem.spec.with_exog(np.ones((len(self.obs), 1)))
+        return fit_plain(Problem(spec)).llf
+
+    def _fit_to(
+        self,
+        spec: Specification,
+        settings: Settings | None = None,
+    ) -> Self:
+        settings = settings or self.settings
+        settings = replace(settings, maxiter=max(settings.maxiter, 100))
+        problem = Problem(spec)
+        found = estimate(problem, settings)
+        return type(self)(problem, settings, found)
+
+    def refit(self, obs: Observations) -> Self:
+        return self._fit_to(replace(self.problem.spec, obs=obs))
+
+    def holding(self, values: dict[str, float]) -> Self:
+        """Refit with more of the variance parameters fixed."""
+        spec = self.problem.spec
+        return self._fit_to(replace(spec, fixed={**spec.fixed, **values}))
+
+    @cached_property
+    def with_stops_held(self) -> Self:
+        """Refit with any variance that was stopped fixed there."""
+        stops = {name: self.values[name] for name in self.found.stopped}
+        return self.holding(stops) if stops else self
+
+    def with_family(self, family: Family) -> Self:
+        return self._fit_to(replace(self.problem.spec, family=for_glgm(family)))
+
+    def deterministic(self) -> Self:
+        if self.settings.method != "mcml":
+            return self
+        return self._fit_to(self.problem.spec, replace(self.settings, method="ep"))
+
+    def _with_other_criterion(self) -> Self:
+        if self.settings.method != "exact":
+            return super()._with_other_criterion()
+        return self._fit_to(
+            self.problem.spec, replace(self.settings, reml=not self.reml)
+        )
+
+    def _noise_axes(self) -> list[FloatArray]:
+        """Independent Monte Carlo errors of ``x``, of which few move a variance."""
+        variances, axes = np.linalg.eigh(self.found.noise)
+        root = (axes * np.sqrt(np.abs(variances)))[::-1]
+        moves = np.asarray(np.linalg.qr(root.T, mode="r"))[:, ::-1]
+        return [move for move in moves if move.any()]
+
+    def perturbed(self) -> list[Self]:
+        moved = (replace(self.found, x=self.found.x + m) for m in self._noise_axes())
+        return [type(self)(self.problem, self.settings, f) for f in moved]
+
+    @property
+    def has_endless_range(self) -> bool:
+        terms, free = self.problem.structure.terms, self.problem.names
+        return any(term.is_endless(self.values, free) for term in terms)
+
+    def components(self) -> list[Component]:
+        return self._components
+
+    @cached_property
+    def _components(self) -> list[Component]:
+        structure, frequency = self.problem.structure, self.obs.frequency
+        share = np.bincount(structure.row_unit, frequency) / frequency.sum()
+        # The derivatives of K in a term's variances add up to that term's part of it.
+        forms = self.problem.prior(self.found.x).derivative_forms(share[:, None])[:, 0]
+        by_name = dict(zip(structure.parameter_names, forms.tolist(), strict=True))
+        return [
+            Component(
+                term.name,
+                float(share @ term.variance(self.values, structure.units)),
+                sum(by_name[name] for name in term.variance_names),
+                isinstance(term, Effects) and len(term.nodes) == frequency.sum(),
+            )
+            for term in structure.terms
+        ]
+
+    @cached_property
+    def _plain(self) -> PlainFit:
+        dispersion = "x2" if self.estimates_scale else self.scale
+        return PlainFit.estimate(self.obs, self.family, dispersion)
+
+    def without_effects(self) -> PlainFit:
+        return self._plain
+
+    def held_out(self, rows: IntArray, hold_variances: bool) -> tuple[Self, Marginals]:
+        spec, kept = self.problem.spec, np.delete(np.arange(len(self.obs)), rows)
+        if first_dependent_column(self.obs.exog[kept]):
+            raise UnidentifiedError
+        fixed = self.values if hold_variances else spec.fixed
+        fit = self._fit_to(
+            replace(
+                spec,
+                obs=spec.obs.take(kept),
+                points=spec.points.take(kept),
+                fixed=fixed,
+            )
+        )
+        points = fit.problem.structure.with_nugget(spec.points.take(rows))
+        effects = fit.evaluation.posterior.marginals(points)
+        eta = self.obs.offset[rows] + self.obs.exog[rows] @ fit.coef
+        return fit, effects.shifted(eta)
+
+    @cached_property
+    def left_out(self) -> Marginals:
+        return self.evaluation.row_terms.left_out().shifted(self.fixed_part)
+
+    @property
+    def expected(self) -> FloatArray:
+        return self.left_out.expect(self.inverse_link)
+
+    def draw_effects(
+        self, rng: np.random.Generator, size: int, conditional: bool
+    ) -> FloatArray:
+        structure = self.problem.structure
+        if conditional:
+            draws = self.evaluation.posterior.sample(None, size, rng)
+        else:
+            draws = self.problem.prior(self.found.x).sample(rng, size)
+        return draws[structure.row_unit]
+
+    def working_model(self) -> WorkingModel:
+        problem, mode, p = self.problem, self.evaluation.mode, len(self.coef)
+        unit = problem.structure.row_unit
+        eta = self.fixed_part + mode.mean[unit]
+        weights = self.obs.total_weights * self.family.weights(self.inverse_link(eta))
+        weights = np.maximum(weights / self.scale, 1e-100)
+        conditional = mode.conditional.prior.condition(
+            np.bincount(unit, weights).astype(float)
+        )
+        basis = self.obs.exog @ problem.to_params[:p, :p]
+        totals = np.zeros((len(conditional.w), p))
+        np.add.at(totals, unit, weights[:, None] * basis)
+        alpha, drift = conditional.solve(totals)
+        design = basis - drift[unit]
+        information = (design.T * weights) @ design + alpha.T @ drift
+        axes = np.linalg.inv(np.linalg.cholesky(information)).T
+        return WorkingModel(
+            eta,
+            weights,
+            conditional.variance[unit],
+            design @ axes,
+            problem.to_params[:p, :p] @ axes,
+        )
+
+    def _total(self, loss: Loss, eta: Marginals, beyond: float = 0.0) -> float:
+        def at(rows: slice, values: FloatArray) -> FloatArray:
+            return loss(rows, self.inverse_link(values))
+
+        with np.errstate(over="ignore", invalid="ignore"):  # tails may rule the total
+            return float(eta.expect_by_row(at, beyond).sum())
+
+    def expected_total(self, loss: Loss) -> float:
+        return self._total(loss, self.evaluation.of_rows())
+
+    def tail_total(self, loss: Loss, beyond: float) -> float:
+        return self._total(loss, self.evaluation.of_rows(), beyond)
+
+    @cached_property
+    def _noisy_rows(self) -> tuple[list[Marginals], list[Marginals]]:
+        """The rows' posterior in each replicate; then unmoved, and in each perturbation."""
+        replicates = map(
+            self.evaluation.of_rows, self.evaluation.posterior.replicates()
+        )
+        moves = [np.zeros(self.problem.size), *self._noise_axes()]
+        return list(replicates), [self.evaluation.rows_nearby(move) for move in moves]
+
+    def total_noise(self, loss: Loss) -> Noise | None:
+        if not self.evaluation.is_sampled:
+            return None
+        replicates, moved = (
+            np.array([self._total(loss, eta) for eta in part])
+            for part in self._noisy_rows
+        )
+        return Noise(replicates, float(np.sum((moved[1:] - moved[0]) ** 2)))

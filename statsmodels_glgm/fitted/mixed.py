@@ -1,0 +1,164 @@
+"""A linear mixed model that statsmodels' MixedLM has fitted."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+from scipy import linalg, sparse
+from statsmodels.regression.mixed_linear_model import MixedLM, MixedLMParams
+
+from .._util.arrays import FloatArray, IntArray, Observations
+from ..families.stock import adopted
+from ..inference.marginals import Marginals
+from .base import Component, Fit, LogLikelihood, Loss
+from .plain import PlainFit
+
+_ESTIMATES = [
+    "fe_params",
+    "cov_re",
+    "vcomp",
+    "scale",
+    "params",
+    "params_object",
+    "freepat",
+    "llf",
+    "reml",
+    "converged",
+]
+
+
+def _model_for(obs: Observations, like: MixedLM) -> MixedLM:
+    components = like.exog_vc if like.k_vc else None
+    return MixedLM(obs.y, obs.exog, like.groups, like.exog_re, components)
+
+
+class MixedFit(Fit):
+    """`results` are those of a model of arrays, which a worker can be sent."""
+
+    def __init__(self, obs: Observations, results: Any) -> None:
+        self.obs, self.family, self._results = obs, adopted(None), results
+        self.coef, self.scale = np.asarray(results.fe_params), float(results.scale)
+        self.converged, self.reml = bool(results.converged), bool(results.reml)
+
+    @classmethod
+    def of(cls, obs: Observations, results: Any) -> Self:
+        """From the user's results, without their formula and its functions."""
+        kept = {name: getattr(results, name) for name in _ESTIMATES}
+        return cls(obs, SimpleNamespace(model=_model_for(obs, results.model), **kept))
+
+    def _groups(self) -> Iterator[tuple[IntArray, list[tuple[FloatArray, FloatArray]]]]:
+        """Each group's rows, with the design and the covariance of each component."""
+        results, model = self._results, self._results.model
+        for k, label in enumerate(model.group_labels):
+            terms = (
+                [(model.exog_re_li[k], np.asarray(results.cov_re))]
+                if model.k_re
+                else []
+            )
+            for designs, variance in zip(
+                model.exog_vc.mats, results.vcomp, strict=True
+            ):
+                design = (
+                    designs[k].toarray() if sparse.issparse(designs[k]) else designs[k]
+                )
+                terms.append((np.asarray(design), variance * np.eye(design.shape[1])))
+            yield model.row_indices[label], terms
+
+    def components(self) -> list[Component]:
+        model, n = self._results.model, len(self.obs)
+        names = ["group"] * bool(model.k_re) + list(model.exog_vc.names)
+        sums = np.zeros((len(names), 2))
+        for _, terms in self._groups():
+            for j, (design, covariance) in enumerate(terms):
+                total = design.sum(axis=0)
+                sums[j] += (
+                    np.sum(design @ covariance * design),
+                    total @ covariance @ total,
+                )
+        return [
+            Component(k, trace / n, every / n**2)
+            for k, (trace, every) in zip(names, sums, strict=True)
+        ]
+
+    @cached_property
+    def _posterior(self) -> Marginals:
+        mean, variance = self.fixed_part.copy(), np.zeros(len(self.obs))
+        for rows, terms in self._groups():
+            design = np.hstack([design for design, _ in terms])
+            prior = linalg.block_diag(*(covariance for _, covariance in terms))
+            # This form needs no inverse of the prior, which is often singular.
+            gain = np.eye(len(prior)) + prior @ design.T @ design / self.scale
+            spread = design @ np.linalg.solve(gain, prior)
+            mean[rows] += (
+                spread @ (design.T @ (self.obs.y[rows] - mean[rows])) / self.scale
+            )
+            variance[rows] = np.sum(spread * design, axis=1)
+        return Marginals(mean, np.sqrt(np.maximum(variance, 0.0)))
+
+    @property
+    def mu(self) -> FloatArray:
+        return self._posterior.mean
+
+    def expected_total(self, loss: Loss) -> float:
+        return float(self._posterior.expect_by_row(loss).sum())
+
+    @property
+    def likelihood(self) -> LogLikelihood:
+        results = self._results
+        held = (
+            0
+            if results.freepat is None
+            else np.sum(results.freepat.get_packed(False) == 0)
+        )
+        return LogLikelihood(
+            float(results.llf), int(len(results.params) + 1 - held), 0.0, self.reml
+        )
+
+    @cached_property
+    def _plain(self) -> PlainFit:
+        return PlainFit.estimate(self.obs, self.family, "x2")
+
+    def without_effects(self) -> PlainFit:
+        return self._plain
+
+    def refit(self, obs: Observations) -> Self:
+        return self._fit_to(obs, self.reml)
+
+    def _with_other_criterion(self) -> Self:
+        return self._fit_to(self.obs, not self.reml)
+
+    def _fit_to(self, obs: Observations, reml: bool) -> Self:
+        results, model = self._results, _model_for(obs, self._results.model)
+        free = start = None
+        if (pattern := results.freepat) is not None:
+            if not np.all(pattern.fe_params):
+                raise NotImplementedError(
+                    "R² is not available where free= holds a coefficient."
+                )
+            coef, held = np.ones(obs.exog.shape[1]), results.params_object
+            free = MixedLMParams.from_components(
+                coef, pattern.cov_re, vcomp=pattern.vcomp
+            )
+            start = MixedLMParams.from_components(coef, held.cov_re, vcomp=held.vcomp)
+        # MixedLM's default search often stops short, so a second one follows it. Their
+        # warnings would be about a model that the user never made.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            first = model.fit(start, reml, free=free)
+            polish = {"method": "bfgs"} if free else {"method": "powell", "ftol": 1e-10}
+            second = model.fit(first.params_object, reml, free=free, **polish)
+        best = type(self)(
+            obs,
+            max(
+                first,
+                second,
+                key=lambda fit: np.nan_to_num(fit.llf, nan=-np.inf, posinf=-np.inf),
+            )._results,
+        )
+        best.converged = bool(first.converged or second.converged)
+        return best

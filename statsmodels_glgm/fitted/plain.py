@@ -1,0 +1,123 @@
+"""A GLM without latent effects."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import optimize
+
+from .._util.arrays import FloatArray, IntArray, Observations
+from .._util.design import independent_columns, orthonormal_basis
+from .._util.errors import UnidentifiedError
+from ..families.base import Family
+from ..inference.marginals import Marginals
+from ..inference.plain import fit_glm
+from .base import DiagnosableFit, LogLikelihood, WorkingModel
+
+
+class PlainFit(DiagnosableFit):
+    """`dispersion` is a known value, or how to estimate it: "x2" or "dev"."""
+
+    def __init__(
+        self,
+        obs: Observations,
+        family: Family,
+        dispersion: float | str,
+        coef: FloatArray,
+        converged: bool,
+    ) -> None:
+        self.obs, self.family, self.dispersion = obs, family, dispersion
+        self.coef = coef
+        self.used = obs.total_weights > 0
+        # A search can end on the edge of the family's domain, and round off it.
+        self.converged = bool(converged and np.isfinite(self.deviance))
+        self.rank = len(independent_columns(obs.exog[self.used]))
+        self.df_resid = obs.count - self.rank
+        self.estimates_scale = isinstance(dispersion, str)
+        if isinstance(dispersion, str):
+            total = self.pearson_chi2 if dispersion == "x2" else self.deviance
+            self.scale = total / self.df_resid if self.df_resid > 0 else np.nan
+        else:
+            self.scale = dispersion
+
+    @classmethod
+    def estimate(
+        cls, obs: Observations, family: Family, dispersion: float | str
+    ) -> Self:
+        return cls(obs, family, dispersion, *fit_glm(obs, family))
+
+    @cached_property
+    def mu(self) -> FloatArray:
+        with np.errstate(all="ignore"):
+            return self.inverse_link(self.fixed_part)
+
+    @property
+    def deviance(self) -> float:
+        obs = self.obs.take(self.used)
+        with np.errstate(all="ignore"):  # statsmodels takes log(0) before masking it
+            value = self.family.deviance(obs.y, self.mu[self.used], obs.total_weights)
+        return float(value)
+
+    @property
+    def pearson_chi2(self) -> float:
+        obs, mu = self.obs.take(self.used), self.mu[self.used]
+        with np.errstate(all="ignore"):
+            return float(
+                obs.total_weights @ ((obs.y - mu) ** 2 / self.family.variance(mu))
+            )
+
+    def log_likelihood(self, mu: FloatArray, scale: float) -> float:
+        obs, mu = self.obs.take(self.used), mu[self.used]
+        with np.errstate(all="ignore"):
+            return float(self.family.log_likelihood(obs, mu, scale))
+
+    @cached_property
+    def likelihood(self) -> LogLikelihood | None:
+        if self.family.is_quasi(self.dispersion):
+            return None
+        if not self.estimates_scale:
+            return LogLikelihood(self.log_likelihood(self.mu, self.scale), self.rank)
+
+        def loss(log_scale: float) -> float:
+            value = self.log_likelihood(self.mu, np.exp(log_scale))
+            return -value if np.isfinite(value) else 1e300
+
+        centre = np.log(max(self.deviance / self.obs.count, 1e-300))
+        best = optimize.minimize_scalar(
+            loss, bounds=(centre - 3, centre + 3), options={"xatol": 1e-8}
+        )
+        return LogLikelihood(-float(best.fun), self.rank + 1)
+
+    def refit(self, obs: Observations) -> Self:
+        return self.estimate(obs, self.family, self.dispersion)
+
+    def with_family(self, family: Family) -> Self:
+        return self.estimate(self.obs, family, self.dispersion)
+
+    def without_effects(self) -> Self:
+        return self
+
+    def working_model(self) -> WorkingModel:
+        weights = self.obs.total_weights * self.family.weights(self.mu) / self.scale
+        _, axes = orthonormal_basis(np.sqrt(weights)[:, None] * self.obs.exog)
+        none = np.zeros(len(weights))
+        return WorkingModel(self.fixed_part, weights, none, self.obs.exog @ axes, axes)
+
+    @cached_property
+    def coef_covariance(self) -> FloatArray:
+        axes = self.working_model().axes
+        return axes @ axes.T
+
+    def draw_effects(
+        self, rng: np.random.Generator, size: int, conditional: bool
+    ) -> FloatArray:
+        return np.zeros((len(self.obs), size))
+
+    def held_out(self, rows: IntArray, hold_variances: bool) -> tuple[Self, Marginals]:
+        fit = self.refit(self.obs.take(np.delete(np.arange(len(self.obs)), rows)))
+        if fit.rank < self.rank:
+            raise UnidentifiedError
+        eta = self.obs.offset[rows] + self.obs.exog[rows] @ fit.coef
+        return fit, Marginals(eta, np.zeros(len(rows)))

@@ -1,0 +1,131 @@
+"""What EP's gradient lacks of the exact one, estimated from posterior draws.
+
+Let ``d`` be the departure from EP's mean, ``r`` the remainder and ``dSigma`` the change
+in EP's covariance with one parameter. By Price's theorem, the exact gradient is the
+posterior mean of
+
+    sum_i a_i(d_i) + 1/2 sum_(i != j) dSigma_ij r'_i r'_j,
+
+where each ``a_i`` involves one unit alone. EP's gradient is the first sum, averaged
+over the tilted densities ``p_i`` instead. If ``h_i`` solves Stein's equation
+``Sigma_ii (p_i h_i)' = p_i (a_i - mean)``, the two averages of ``a_i`` differ by the
+posterior mean of ``-h_i(d_i) sum_(j != i) Sigma_ij r'_j``.
+
+So only products of two different units are simulated. They vanish for independent
+units, however skewed, and are small for nearly Gaussian ones, however dependent.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import product
+
+import numpy as np
+
+from ..._util.arrays import FloatArray, blocks
+from ..approximation import Approximation
+from ..densities import cell_weights
+from ..tilted import Tilted
+from .sampler import CHAINS, Draws
+
+_STEP = 1e-4
+
+
+def chain_batches(draws: Draws) -> Iterator[tuple[int, FloatArray, FloatArray]]:
+    """A chain's number, some of its draws of ``d``, and the remainder's slope at them."""
+    base = draws.approximation
+    width = max(len(draws.z), len(base.data.eta))
+    for k, part in product(range(CHAINS), blocks(draws.iterations, width, 1 << 19)):
+        deltas = base.conditional.root_dot(np.ascontiguousarray(draws.z[:, part, k]))
+        yield k, deltas, base.remainder_slope(deltas)
+
+
+class SteinTables:
+    """``h`` for each of some functions ``a``, at every point of every unit's grid."""
+
+    def __init__(
+        self, tilted: Tilted, functions: Callable[[FloatArray], Iterable[FloatArray]]
+    ) -> None:
+        self._tilted, tables = tilted, []
+        log_density = tilted.log_density(tilted.grid)
+        log_density -= log_density.max(axis=1, keepdims=True)
+        left, right = cell_weights(tilted.grid, log_density)
+        divisor = tilted.sd[:, None] ** 2 * np.exp(np.maximum(log_density, -300))
+        middle = left.shape[1] // 2
+        for values in functions(tilted.grid):
+            cells = left * values[:, :-1] + right * values[:, 1:]
+            mean = cells.sum(axis=1) / (left + right).sum(axis=1)
+            cells -= mean[:, None] * (left + right)
+            # Each half is summed from its own tail, where the sums are small.
+            table = np.zeros_like(divisor)
+            table[:, 1 : middle + 1] = np.cumsum(cells[:, :middle], axis=1)
+            table[:, -2:middle:-1] = -np.cumsum(cells[:, :middle:-1], axis=1)
+            tables.append((table / divisor).ravel().astype(np.float32))
+        self._tables = np.reshape(tables, (len(tables), divisor.size))
+
+    def totals(self, deltas: FloatArray, factors: FloatArray) -> FloatArray:
+        """The sum of ``h(deltas) * factors``, for each function."""
+        cell, along = self._tilted.locate(deltas)
+        # That is linear in h, so the factors are first gathered on the grid's points.
+        size = self._tables.shape[1]
+        weights = np.bincount(cell.ravel(), ((1 - along) * factors).ravel(), size)
+        weights += np.bincount(cell.ravel() + 1, (along * factors).ravel(), size)
+        return np.einsum("ij,j->i", self._tables, weights)
+
+
+class Correction:
+    """At `x`, where `approximation` is EP's fixed point."""
+
+    def __init__(self, approximation: Approximation, x: FloatArray) -> None:
+        self._base, problem = approximation, approximation.data.problem
+        names = problem.structure.parameter_names
+        self._free = [k for k, name in enumerate(names) if name in problem.names]
+        conditional, self._p = approximation.conditional, problem.n_coef
+        #: The diagonal of ``dSigma``, for each free parameter of the structure.
+        self._widening = np.empty((len(self._free), len(conditional.w)))
+        for j in range(len(self._free)):
+            nudged = problem.prior(x + _STEP * (np.arange(len(x)) == self._p + j))
+            ratio = nudged.condition(conditional.w).variance / conditional.variance
+            self._widening[j] = conditional.variance * np.log(ratio) / _STEP
+        self._tables = SteinTables(approximation.tilted, self._unit_terms)
+
+    def _unit_terms(self, deltas: FloatArray) -> Iterator[FloatArray]:
+        """``a`` for each parameter, up to a constant."""
+        base, data = self._base, self._base.data
+        conditional, rows, f = base.conditional, data.rows, base.mean[:, None] + deltas
+        first, second, _ = data.row_derivatives(f)
+        w = conditional.w[:, None]
+        slope = rows.total(first) - base.alpha[:, None] + w * deltas
+        bend = slope**2 + rows.total(second) + w
+        del second
+        _, drift = conditional.solve(w * base.unit_design)
+        inside = rows.basis - rows.spread(base.unit_design)
+        for j, between in enumerate((base.unit_design - drift).T):
+            yield between[:, None] * slope + rows.total(inside[:, j, None] * first)
+        moves = base.moves[:, self._free]
+        shifts = moves - conditional.solve(w * moves)[1]
+        for shift, widening in zip(shifts.T, self._widening, strict=True):
+            yield shift[:, None] * slope + 0.5 * widening[:, None] * bend
+        changes = zip(
+            data.family.parameters, data.parameter_derivatives(f), strict=True
+        )
+        for parameter, (change, _, _) in changes:
+            if parameter.name in data.problem.names:
+                yield rows.total(data.weighted(change))
+
+    def chain_totals(self, draws: Draws) -> FloatArray:
+        """The sum of the estimates from each chain's draws, in columns."""
+        conditional = self._base.conditional
+        totals = np.zeros((self._base.data.problem.size, CHAINS))
+        of_structure = slice(self._p, self._p + len(self._free))
+        for k, deltas, slope in chain_batches(draws):
+            alpha, others = conditional.solve(slope)
+            others -= conditional.variance[:, None] * slope
+            totals[:, k] -= self._tables.totals(deltas, others)
+            if self._free:
+                forms = conditional.prior.derivative_forms(alpha)[self._free].sum(
+                    axis=1
+                )
+                own = self._widening @ (slope**2).sum(axis=1)
+                totals[of_structure, k] += (forms - own) / 2
+        return totals

@@ -1,0 +1,83 @@
+"""How well a set of Markov chains has mixed (Gelman et al. 2013, chapter 11)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from ..._util.arrays import FloatArray, blocks
+
+
+def rhat_limit(iterations: float) -> float:
+    """Short chains push R-hat above one even when they have mixed."""
+    return 1 + 0.05 * max(1.0, 64 / iterations)
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """`ess` is the smallest, and `rhat` the largest, over the quantities watched."""
+
+    chains: int
+    draws: int
+    acceptance: float
+    ess: float
+    rhat: float
+
+
+def _variances(series: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Within-chain and pooled variances of (quantity, iteration, chain) values."""
+    n = series.shape[1]
+    within = np.maximum(series.var(axis=1, ddof=1).mean(axis=1), 1e-300)
+    between = series.mean(axis=1).var(axis=1, ddof=1)
+    return within, within * (n - 1) / n + between
+
+
+def split_rhat(series: FloatArray) -> FloatArray:
+    half = series.shape[1] // 2
+    halves = np.concatenate([series[:, :half], series[:, half : 2 * half]], axis=2)
+    within, pooled = _variances(halves)
+    return np.sqrt(pooled / within)
+
+
+class RunningRhat:
+    """R-hat between whole chains that come in batches, and are not kept."""
+
+    def __init__(self) -> None:
+        self._length = 0
+        self._sums: FloatArray | float = 0.0
+        self._squares: FloatArray | float = 0.0
+
+    def add(self, parts: list[FloatArray]) -> None:
+        """`parts` are the quantities in blocks, by quantity, iteration and chain."""
+        self._length += parts[0].shape[1]
+        self._sums += np.vstack([part.sum(axis=1) for part in parts])
+        self._squares += np.concatenate(
+            [(part**2).sum(axis=1).mean(axis=1) for part in parts]
+        )
+
+    @property
+    def largest(self) -> float:
+        n, means = self._length, np.asarray(self._sums) / self._length
+        within = np.maximum(self._squares / n - (means**2).mean(axis=1), 1e-300)
+        return float(
+            np.sqrt((1 + means.var(axis=1, ddof=1) / within).max() * (n - 1) / n)
+        )
+
+
+def effective_size(series: FloatArray) -> FloatArray:
+    """Sum autocorrelations while their pairs are positive (Geyer 1992)."""
+    quantities, n, chains = series.shape
+    sizes = np.empty(quantities)
+    for rows in blocks(quantities, n * chains):
+        part = series[rows]
+        within, pooled = _variances(part)
+        spectrum = fft.rfft(part - part.mean(axis=1, keepdims=True), 2 * n, axis=1)
+        power = (spectrum.real**2 + spectrum.imag**2).mean(axis=2)
+        covariance = fft.irfft(power, axis=1)[:, : n - n % 2] / (n - 1)
+        correlation = 1 - (within[:, None] - covariance) / pooled[:, None]
+        pairs = correlation[:, ::2] + correlation[:, 1::2]
+        pairs *= np.logical_and.accumulate(pairs > 0, axis=1)
+        sizes[rows] = n * chains / np.maximum(2 * pairs.sum(axis=1) - 1, 0.5)
+    return sizes

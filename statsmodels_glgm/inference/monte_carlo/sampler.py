@@ -1,0 +1,209 @@
+"""Hamiltonian Monte Carlo on the latent effects, many chains at once.
+
+Chains move in the coordinates ``z`` that make a Gaussian approximation standard
+normal. That Gaussian's dynamics are a rotation and are followed exactly; only
+the remainder is integrated numerically (Shahbaba et al. 2014). A Metropolis test
+makes the posterior exact however poor the approximation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._util.arrays import BoolArray, FloatArray, blocks
+from ..approximation import Approximation
+from ..problem import Tick, silent
+from .mixing import Mixing, effective_size, rhat_limit, split_rhat
+
+CHAINS = 32
+ITERATIONS = 64
+FEWEST_ITERATIONS = 16
+_TARGET_ACCEPTANCE = 0.8
+_MOST_STEPS = 64
+# The most numbers kept in one set of draws.
+_STORAGE = 40_000_000
+# About the most values of the linear predictor in a run that no tolerance demands.
+_BUDGET = 5_000_000
+# The most leapfrog steps in a run that a tolerance does demand; and times the dimension.
+_MOST_MOVES, _MOST_MOVED = 12_000, 20_000_000
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Positions (dimension, iteration, chain), and their summed remainders."""
+
+    approximation: Approximation
+    z: FloatArray
+    remainder: FloatArray
+    acceptance: float
+
+    @property
+    def columns(self) -> FloatArray:
+        return self.z.reshape(len(self.z), -1)
+
+    @property
+    def iterations(self) -> int:
+        return self.z.shape[1]
+
+    @property
+    def most_iterations(self) -> int:
+        return max(2 * FEWEST_ITERATIONS, _STORAGE // (len(self.z) * CHAINS))
+
+    def joined(self, later: Draws) -> Draws:
+        lengths = self.iterations, later.iterations
+        return Draws(
+            self.approximation,
+            np.concatenate([self.z, later.z], axis=1),
+            np.concatenate([self.remainder, later.remainder]),
+            float(np.average([self.acceptance, later.acceptance], weights=lengths)),
+        )
+
+    def watched(self) -> list[FloatArray]:
+        parts = blocks(len(self.z), self.remainder.size, cells=1 << 19)
+        return [self.remainder[None], *(self.z[part] for part in parts)]
+
+    @cached_property
+    def rhat(self) -> float:
+        return float(max(split_rhat(series).max() for series in self.watched()))
+
+    def mixing(self) -> Mixing:
+        ess = float(min(effective_size(series).min() for series in self.watched()))
+        return Mixing(CHAINS, self.remainder.size, self.acceptance, ess, self.rhat)
+
+
+class Sampler:
+    """Chains whose target is the Gaussian times ``exp(temperature * remainder)``."""
+
+    def __init__(
+        self,
+        approximation: Approximation,
+        rng: np.random.Generator,
+        tick: Tick = silent,
+        temperature: float = 1.0,
+    ) -> None:
+        self.approximation, self.rng, self.tick = approximation, rng, tick
+        self._temperature, self.steps = temperature, 2
+        self._slope = _cheap_slope(approximation)
+        conditional = approximation.conditional
+        self._z = rng.standard_normal((conditional.dimension, CHAINS))
+        delta = conditional.root_dot(self._z)
+        self._force = self._force_at(delta)
+        self._remainder = approximation.remainder(delta).sum(axis=0)
+        self._warm_up()
+
+    def _force_at(self, delta: FloatArray) -> FloatArray:
+        return self.approximation.conditional.root_transpose_dot(self._slope(delta))
+
+    def _move(self) -> BoolArray:
+        """One transition: a quarter turn, which would make a Gaussian independent."""
+        rng, z, force = self.rng, self._z, self._force
+        # Varied step sizes avoid resonance and let a chain leave a steep tail.
+        step = np.pi / 2 / self.steps * rng.uniform(0.75, 1.25, CHAINS)
+        cos, sin, kick = np.cos(step), np.sin(step), step * self._temperature
+        momentum = rng.standard_normal(z.shape)
+        before = _energy(z, momentum) - self._temperature * self._remainder
+        with np.errstate(over="ignore", invalid="ignore"):  # divergences are rejected
+            for k in range(self.steps):
+                momentum += (kick if k else kick / 2) * force
+                z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
+                delta = self.approximation.conditional.root_dot(z)
+                force = self._force_at(delta)
+            momentum += kick / 2 * force
+            remainder = self.approximation.remainder(delta).sum(axis=0)
+            after = _energy(z, momentum) - self._temperature * remainder
+            accepted = after - before < rng.standard_exponential(CHAINS)
+        self._z = np.where(accepted, z, self._z)
+        self._force = np.where(accepted, force, self._force)
+        self._remainder = np.where(accepted, remainder, self._remainder)
+        self.tick("sampling")
+        return accepted
+
+    def _warm_up(self) -> None:
+        """Add steps until most moves are accepted, then let the chains settle."""
+        settled = 0
+        for _ in range(30):
+            accepted = np.mean([self._move() for _ in range(4)], axis=0)
+            self._rescue(stuck=accepted == 0)
+            settled += 1
+            if accepted.mean() < _TARGET_ACCEPTANCE and self.steps < _MOST_STEPS:
+                self._add_steps()
+                settled = 0
+            if settled == 2:
+                return
+
+    def _add_steps(self) -> None:
+        self.steps = min(int(np.ceil(1.5 * self.steps)), _MOST_STEPS)
+
+    def _rescue(self, stuck: BoolArray) -> None:
+        """Restart stuck chains from moving ones. Only warm-up may do this."""
+        if stuck.any() and not stuck.all():
+            donors = self.rng.choice(np.flatnonzero(~stuck), stuck.sum())
+            for state in (self._z, self._force, self._remainder):
+                state[..., stuck] = state[..., donors]
+
+    def run(self, iterations: int) -> Draws:
+        z = np.empty((len(self._z), iterations, CHAINS))
+        remainder, accepted = np.empty((iterations, CHAINS)), 0.0
+        for i in range(iterations):
+            accepted += float(self._move().mean())
+            z[:, i], remainder[i] = self._z, self._remainder
+        return Draws(self.approximation, z, remainder, accepted / iterations)
+
+    def affordable(self, iterations: int) -> int:
+        """Fewer iterations in a large problem, where each tells more and costs more."""
+        cells = CHAINS * max(len(self._z), len(self.approximation.data.eta))
+        return max(min(iterations, _BUDGET // cells), FEWEST_ITERATIONS)
+
+    def most_iterations(self, first: int) -> int:
+        """The longest run that a tolerance may demand, after a `first` one."""
+        moves = min(_MOST_MOVES, _MOST_MOVED // len(self._z))
+        return max(moves // self.steps, 8 * first)
+
+    def remainders(self, iterations: int) -> FloatArray:
+        """Run without keeping the positions."""
+        return np.concatenate([self.run(1).remainder for _ in range(iterations)])
+
+    def run_until_mixed(self, iterations: int = ITERATIONS) -> Draws:
+        """Treat a run that has not mixed as warm-up for a longer, finer one."""
+        draws = self.run(iterations)
+        for _ in range(4):
+            if draws.rhat <= rhat_limit(draws.iterations):
+                break
+            self._add_steps()
+            draws = self.run(min(2 * draws.iterations, draws.most_iterations))
+        return draws
+
+
+def _energy(z: FloatArray, momentum: FloatArray) -> FloatArray:
+    squares = np.einsum("ij,ij->j", z, z) + np.einsum("ij,ij->j", momentum, momentum)
+    return 0.5 * squares
+
+
+def _cheap_slope(approximation: Approximation) -> Callable[[FloatArray], FloatArray]:
+    """The remainder's slope, from a table per unit where units have many rows.
+
+    Any force gives a valid proposal, as the Metropolis test uses the exact density.
+    """
+    n_units = len(approximation.mean)
+    if len(approximation.data.eta) < 3 * n_units:
+        return approximation.remainder_slope
+    reach, intervals = 8.0, 64
+    spacing = np.sqrt(approximation.conditional.variance)[:, None]
+    spacing *= 2 * reach / intervals
+    nodes = np.arange(intervals + 1) - intervals / 2
+    table = np.hstack(
+        [approximation.remainder_slope(spacing * k) for k in nodes]
+    ).ravel()
+    rises = np.diff(table)
+    first = (intervals + 1) * np.arange(n_units)[:, None]
+
+    def interpolate(delta: FloatArray) -> FloatArray:
+        position = delta / spacing + intervals / 2
+        cell = np.clip(position.astype(np.intp), 0, intervals - 1)
+        return table[first + cell] + (position - cell) * rises[first + cell]
+
+    return interpolate

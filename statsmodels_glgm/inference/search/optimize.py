@@ -1,0 +1,287 @@
+"""Maximising a log-likelihood within bounds, where some directions may be flat."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._util.arrays import BoolArray, FloatArray
+from ..._util.errors import NumericalError
+
+# The information below which a log variance counts as not determined by the
+# data: a standard error of 10, so an interval wider than any plausible range.
+_FLAT = 0.01
+# The longest Newton step in a log variance.
+_LONGEST_STEP = 1.5
+#: A log whose standard error is larger than this may be on its way to infinity.
+VAGUE = 1.0
+#: In standard errors. Newton's method only creeps along a flat, curved valley.
+FLAT_TOLERANCE = 0.03
+
+
+@dataclass(frozen=True)
+class Box:
+    """Bounds on ``x``. The `n_coef` leading coefficients have none."""
+
+    lower: FloatArray
+    upper: FloatArray
+    n_coef: int
+
+    def clip(self, x: FloatArray) -> FloatArray:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def around(self, x: FloatArray, reach: float) -> Box:
+        """The part of it in which no log is farther than `reach` from that of `x`."""
+        limit = np.where(np.arange(len(x)) < self.n_coef, np.inf, reach)
+        return Box(self.clip(x - limit), self.clip(x + limit), self.n_coef)
+
+    def of_logs(self) -> Box:
+        """For a surface that has profiled out the coefficients."""
+        return Box(self.lower[self.n_coef :], self.upper[self.n_coef :], 0)
+
+    def holding(self, x: FloatArray, which: BoolArray) -> Box:
+        return Box(
+            np.where(which, x, self.lower), np.where(which, x, self.upper), self.n_coef
+        )
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A log-likelihood to second order at `x`."""
+
+    box: Box
+    x: FloatArray
+    value: float
+    gradient: FloatArray
+    information: FloatArray
+
+    @cached_property
+    def _pinned(self) -> BoolArray:
+        """Parameters pressed against a bound, by the gradient or along a ridge."""
+        at_bound = (self.x <= self.box.lower + 1e-8) | (self.x >= self.box.upper - 1e-8)
+        return at_bound & np.r_[np.zeros(self.box.n_coef, bool), self._step_in_logs[1]]
+
+    @property
+    def runaway(self) -> BoolArray:
+        """Parameters within a factor of about a hundred of their upper bound."""
+        return self.x > self.box.upper - 4.5
+
+    @cached_property
+    def _profile(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The coefficients' covariance and drift, and the information left over."""
+        p, information = self.box.n_coef, self.information
+        values, vectors = np.linalg.eigh(information[:p, :p])
+        inverse = (vectors / np.maximum(np.abs(values), 1e-300)) @ vectors.T
+        drift = -inverse @ information[:p, p:]
+        return inverse, drift, information[p:, p:] + information[p:, :p] @ drift
+
+    @cached_property
+    def _step_in_logs(self) -> tuple[FloatArray, BoolArray]:
+        """The step, and which logs it leaves at a bound.
+
+        A step that meets a bound stops there, and goes on in the other logs alone.
+        Merely clipping it would fall off any ridge that runs into that bound.
+        """
+        p, (_, drift, information) = self.box.n_coef, self._profile
+        gradient = self.gradient[p:] + drift.T @ self.gradient[:p]
+        below, above = (self.box.lower - self.x)[p:], (self.box.upper - self.x)[p:]
+        held = below == above
+        held |= ((below >= -1e-8) & (gradient <= 0)) | (
+            (above <= 1e-8) & (gradient >= 0)
+        )
+        logs = np.zeros(len(gradient))
+        while not held.all():
+            values, vectors = np.linalg.eigh(information[np.ix_(~held, ~held)])
+            curvature = np.maximum(np.abs(values), _FLAT)
+            along = vectors.T @ (gradient - information @ logs)[~held] / curvature
+            more = np.zeros(len(logs))
+            more[~held] = vectors @ along.clip(-_LONGEST_STEP, _LONGEST_STEP)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                room = np.where(more > 0, above - logs, below - logs) / more
+            room[more == 0] = np.inf
+            logs += np.clip(room.min(), 0.0, 1.0) * more
+            if room.min() >= 1:
+                break
+            held[np.argmin(room)] = True
+        return logs, held
+
+    @cached_property
+    def step(self) -> FloatArray:
+        """The Newton step within the box, with curvatures made at least `_FLAT`."""
+        (inverse, drift, _), logs = self._profile, self._step_in_logs[0]
+        return np.r_[inverse @ self.gradient[: self.box.n_coef] + drift @ logs, logs]
+
+    @property
+    def distance(self) -> float:
+        """How far away the maximum is, in standard errors."""
+        return float(np.sqrt(max(float(self.gradient @ self.step), 0.0)))
+
+    @cached_property
+    def determined(self) -> BoolArray:
+        """Parameters that are inside their bounds and have some curvature."""
+        p = self.box.n_coef
+        kept = np.flatnonzero(~self._pinned[p:])
+        while len(kept):
+            values, vectors = np.linalg.eigh(self._profile[2][np.ix_(kept, kept)])
+            if values[0] >= _FLAT:
+                break
+            kept = np.delete(kept, np.argmax(np.abs(vectors[:, 0])))
+        return np.isin(np.arange(len(self.x)), np.r_[np.arange(p), p + kept])
+
+    @property
+    def concave_in_coefficients(self) -> bool:
+        p = self.box.n_coef
+        return bool((np.linalg.eigvalsh(self.information[:p, :p]) > 0).all())
+
+    @cached_property
+    def covariance(self) -> FloatArray:
+        """The inverse information, with undetermined parameters held: zero there."""
+        p = self.box.n_coef
+        inverse, drift, information = self._profile
+        kept = np.ix_(self.determined[p:], self.determined[p:])
+        of_logs = np.zeros_like(information)
+        of_logs[kept] = np.linalg.inv(information[kept])
+        cross = drift @ of_logs
+        return np.block([[inverse + cross @ drift.T, cross], [cross.T, of_logs]])
+
+
+def difference_steps(rough: FloatArray, p: int, size: float) -> FloatArray:
+    """Columns of `size` standard errors: along each log, and the coefficients' axes."""
+    steps = np.diag(1 / np.sqrt(np.maximum(rough.diagonal(), 1.0)))
+    values, vectors = np.linalg.eigh(rough[:p, :p])
+    steps[:p, :p] = vectors / np.sqrt(
+        np.maximum(values, 1e-12 * values.max(initial=1e-280))
+    )
+    return size * steps
+
+
+class Surface(ABC):
+    """A log-likelihood that Newton's method can climb."""
+
+    #: A looser tolerance, for where some parameter is not determined anyway.
+    flat_tolerance = 0.0
+
+    def has_arrived(self, here: Expansion, tolerance: float) -> bool:
+        return here.distance <= tolerance or (
+            here.distance <= self.flat_tolerance and not here.determined.all()
+        )
+
+    @abstractmethod
+    def value(self, x: FloatArray) -> float:
+        """The log-likelihood."""
+
+    @abstractmethod
+    def expand(self, x: FloatArray, box: Box) -> Expansion:
+        """The log-likelihood with its first two derivatives."""
+
+
+class SmoothSurface(Surface):
+    """A deterministic log-likelihood with an analytic gradient."""
+
+    @abstractmethod
+    def value_and_gradient(self, x: FloatArray) -> tuple[float, FloatArray]:
+        """The log-likelihood and its gradient."""
+
+    @abstractmethod
+    def rough_information(self, x: FloatArray) -> FloatArray:
+        """A cheap, positive semi-definite stand-in for the information."""
+
+    def cautious_value(self, x: FloatArray) -> float:
+        """The log-likelihood, less whatever an approximation may have added to it."""
+        return self.value(x)
+
+    def rough_value(self, x: FloatArray) -> float:
+        """The log-likelihood, well enough to rank starting points."""
+        return self.value(x)
+
+    def expand(self, x: FloatArray, box: Box) -> Expansion:
+        """Difference the gradient over a small fraction of a standard error."""
+        value, gradient = self.value_and_gradient(x)
+        steps = difference_steps(self.rough_information(x), box.n_coef, 1e-3)
+        changes = [gradient - self.value_and_gradient(x + step)[1] for step in steps.T]
+        information = np.linalg.solve(steps.T, np.reshape(changes, steps.shape))
+        return Expansion(box, x, value, gradient, (information + information.T) / 2)
+
+
+class Tilt(Surface):
+    """Another surface, plus a quadratic with this slope and information at `centre`."""
+
+    def __init__(
+        self,
+        surface: Surface,
+        centre: FloatArray,
+        slope: FloatArray,
+        information: FloatArray,
+    ) -> None:
+        self._surface, self._centre = surface, centre
+        self._slope, self._information = slope, information
+
+    def _added(self, x: FloatArray) -> float:
+        step = x - self._centre
+        return float(step @ (self._slope - self._information @ step / 2))
+
+    def value(self, x: FloatArray) -> float:
+        return self._surface.value(x) + self._added(x)
+
+    def expand(self, x: FloatArray, box: Box) -> Expansion:
+        plain, bend = self._surface.expand(x, box), self._information
+        gradient = plain.gradient + self._slope - bend @ (x - self._centre)
+        value = plain.value + self._added(x)
+        return Expansion(box, x, value, gradient, plain.information + bend)
+
+
+def _uphill(surface: Surface, here: Expansion) -> FloatArray | None:
+    """The Newton step, halved until it gains."""
+    for halvings in range(8):
+        x = here.box.clip(here.x + here.step / 2**halvings)
+        with suppress(NumericalError):
+            if surface.value(x) > here.value:
+                return x
+    return None
+
+
+def climb(
+    surface: SmoothSurface, box: Box, x: FloatArray, tolerance: float, maxiter: int
+) -> tuple[Expansion, int]:
+    """Scoring by the rough information, corrected by BFGS updates from the latest steps.
+
+    A general-purpose method such as L-BFGS-B has to learn the ridge between a
+    variance and a range, which costs more factorisations.
+    """
+    secants: list[tuple[FloatArray, FloatArray]] = []
+    value, gradient = surface.value_and_gradient(x)
+    for iteration in range(maxiter + 1):
+        information = surface.rough_information(x)
+        for step, change in secants[-3:]:
+            expected = information @ step
+            if change @ step > 0.02 * (expected @ step) > 0:
+                information = information + np.outer(change, change) / (change @ step)
+                information -= np.outer(expected, expected) / (expected @ step)
+        here = Expansion(box, x, value, gradient, information)
+        if surface.has_arrived(here, tolerance) or iteration == maxiter:
+            break
+        if (better := _uphill(surface, here)) is None:
+            break
+        x = better
+        value, gradient = surface.value_and_gradient(x)
+        secants.append((x - here.x, here.gradient - gradient))
+    return here, iteration
+
+
+def newton(
+    surface: Surface, box: Box, x: FloatArray, tolerance: float, maxiter: int
+) -> tuple[Expansion, int]:
+    """Take Newton steps until the maximum is `tolerance` standard errors away."""
+    here = surface.expand(x, box)
+    for iteration in range(maxiter):
+        if (
+            surface.has_arrived(here, tolerance)
+            or (better := _uphill(surface, here)) is None
+        ):
+            return here, iteration
+        here = surface.expand(better, box)
+    return here, maxiter

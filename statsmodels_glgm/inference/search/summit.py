@@ -1,0 +1,125 @@
+"""The maximum of EP's likelihood, or the evidence that it has none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._util.arrays import BoolArray, FloatArray
+from ..ep import EPSurface
+from .maximum import CONVERGED, is_clear
+from .optimize import FLAT_TOLERANCE, VAGUE, Box, Expansion, climb, newton
+
+# A likelihood that ends less than this below its best has not turned down.
+_NO_FALL = 0.01
+# By the rough information, after which the true one does better.
+_MOST_STEPS = 25
+# Where there is no maximum, a variance stops at the first of these whose
+# log-likelihood is within one standard error's worth of the limit.
+STOPS, _NEAR_LIMIT = (1.0, 3.0, 10.0, 30.0, 100.0), 0.5
+
+
+@dataclass(frozen=True)
+class Summit:
+    """Where a search ended, in ``x``. Its box holds the variances that were `stopped`.
+
+    `shortfall` is what the log-likelihood would still gain if they grew for ever.
+    """
+
+    top: Expansion
+    steps: int
+    stopped: BoolArray
+    shortfall: float = 0.0
+
+
+@dataclass(frozen=True)
+class Starts:
+    """Points in ``x``: to climb from `first`, and `more` if that ends in doubt."""
+
+    first: list[FloatArray]
+    more: Callable[[], list[FloatArray]] = list
+
+
+def _ascend(
+    surface: EPSurface,
+    box: Box,
+    starts: list[FloatArray],
+    maxiter: int,
+    needs_curvature: bool,
+) -> tuple[Expansion, int]:
+    to_y, most = surface.rescaling.to_y, min(maxiter, _MOST_STEPS)
+    ends = [climb(surface, box, to_y(x), 2 * CONVERGED, most) for x in starts]
+    top, steps = max(ends, key=lambda end: end[0].value)
+    # The rough information cannot see how flat a ridge is, so a climb may stop on one.
+    is_sharp = (top.covariance.diagonal()[top.box.n_coef :] < VAGUE**2).all()
+    is_settled = (
+        top.distance <= 2 * CONVERGED and is_sharp and surface.is_near_hint(top.x)
+    )
+    if is_settled and not needs_curvature:
+        return top, steps
+    top, more = newton(surface, box, top.x, CONVERGED, maxiter - steps)
+    return top, steps + more
+
+
+def _with_largest_at(
+    surface: EPSurface, box: Box, y: FloatArray, log_variance: float, maxiter: int
+) -> Expansion:
+    """Scale the variances until the largest is as given, hold it, and climb again."""
+    is_variance = surface.problem.is_variance
+    largest = np.arange(len(y)) == np.argmax(np.where(is_variance, y, -np.inf))
+    y = box.clip(y + is_variance * (log_variance - y[largest]))
+    upper = np.where(is_variance, np.minimum(box.upper, log_variance), box.upper)
+    held = replace(box, upper=upper).holding(y, largest)
+    return climb(
+        surface, held, held.clip(y), FLAT_TOLERANCE, min(maxiter, _MOST_STEPS)
+    )[0]
+
+
+def _may_be_endless(surface: EPSurface, top: Expansion) -> bool:
+    """Only outcomes that are all successes or all failures can bear any variance."""
+    problem = surface.problem
+    if not problem.family.has_trials:
+        return False
+    vague = ~top.determined | (top.covariance.diagonal() > VAGUE**2)
+    return bool((problem.is_variance & (top.x > 0) & (vague | top.runaway)).any())
+
+
+def find_summit(
+    surface: EPSurface,
+    box: Box,
+    starts: Starts,
+    maxiter: int,
+    needs_curvature: bool,
+    stops: tuple[float, ...] = STOPS,
+) -> Summit:
+    """Climb from the starts; then look at what a huge variance gives.
+
+    With 0/1 data the likelihood tends to a limit as the variances and coefficients
+    grow together. If that limit is as high as anything found, there is no maximum.
+    """
+    rescaling = surface.rescaling
+    top, steps = _ascend(surface, box, starts.first, maxiter, needs_curvature)
+    if maxiter and not is_clear(top) and (more := starts.more()):
+        again = _ascend(surface, box, more, maxiter, needs_curvature)
+        if again[0].value > top.value + _NO_FALL:
+            top, steps = again
+    found = Summit(rescaling.in_x(top), steps, np.zeros(len(top.x), dtype=bool))
+    if not (maxiter and _may_be_endless(surface, top)):
+        return found
+    is_variance = surface.problem.is_variance
+    far = _with_largest_at(surface, box, top.x, box.upper[is_variance].min(), maxiter)
+    if far.value < top.value - _NO_FALL:
+        return found
+    limit, y = max(far.value, top.value), max(far, top, key=lambda end: end.value).x
+    for stop in np.log(stops):
+        near = _with_largest_at(surface, box, y, stop, maxiter)
+        if near.value > limit - _NEAR_LIMIT:
+            break
+    stopped = is_variance & (near.x >= stop - 1e-8)
+    top, last = newton(
+        surface, near.box.holding(near.x, stopped), near.x, CONVERGED, maxiter
+    )
+    shortfall = max(limit - top.value, 0.0)
+    return Summit(rescaling.in_x(top), steps + last, stopped, shortfall)

@@ -1,0 +1,314 @@
+"""Each term's part of the sparse solver: its nodes' effects, and their precision ``Q``.
+
+A block's vectors hold its own effects in its own order, perhaps with further columns.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .._util.arrays import FloatArray, IntArray, Points
+from .linalg import matrix as mx
+from .linalg.multifrontal import Pattern
+from .terms.base import Term, Values
+from .terms.effects import Effects
+from .terms.process import Process
+from .vecchia import Ordering, RootValues, VecchiaField
+
+
+@dataclass(frozen=True)
+class Reach:
+    """How the effects at some points follow from a block's: ``weights @ u + noise``."""
+
+    weights: sparse.csr_array | FloatArray
+    noise_variance: FloatArray
+    #: Joint draws of the noise, as columns.
+    noise: Callable[[np.random.Generator, int], FloatArray]
+
+
+class Block(ABC):
+    """What does not change with the parameters.
+
+    Attributes
+    ----------
+    members, loadings
+        For each unit, the effects that it has and their factors.
+    cliques
+        Sets of effects that ``Q`` links, other than those that a unit has together.
+    positions
+        Of its effects, in the solver's order; `settle` gives them.
+    """
+
+    size: int
+    members: IntArray
+    loadings: FloatArray
+    cliques: IntArray
+
+    def settle(self, pattern: Pattern, positions: IntArray) -> None:
+        self.pattern, self.positions = pattern, positions
+
+    @abstractmethod
+    def prior(self, values: Values) -> BlockPrior: ...
+
+
+class BlockPrior(ABC):
+    """``N(0, Q^-1)``. Derivatives come as a list, by the term's parameters."""
+
+    #: Of ``Q``.
+    logdet: float
+
+    @abstractmethod
+    def add_precision(self, entries: FloatArray) -> None:
+        """Add ``Q`` to a matrix on the solver's pattern."""
+
+    @abstractmethod
+    def dot(self, b: FloatArray) -> FloatArray:
+        """``Q^-1 b``."""
+
+    @abstractmethod
+    def coloured(self, z: FloatArray) -> FloatArray:
+        """Draws of the effects, from standard normal ones."""
+
+    @abstractmethod
+    def derivative_dots(self, b: FloatArray) -> list[FloatArray]:
+        """``d(Q^-1) b``."""
+
+    @abstractmethod
+    def derivative_forms(self, b: FloatArray) -> list[FloatArray]:
+        """``b' d(Q^-1) b`` for each column."""
+
+    @abstractmethod
+    def resolved(self, covariance: FloatArray) -> float:
+        """``size - tr(Q covariance)``: how many effects' worth the data have settled."""
+
+    @abstractmethod
+    def logdet_gradient(self, covariance: FloatArray, resolved: float) -> list[float]:
+        """Of ``log det(I + K W)``, given the posterior covariance on the pattern."""
+
+    @abstractmethod
+    def reach(self, points: Points) -> Reach: ...
+
+
+def block_of(term: Term, neighbors: int | None) -> Block:
+    if isinstance(term, Process):
+        return ProcessBlock(term, neighbors)
+    assert isinstance(term, Effects)
+    return EffectsBlock(term)
+
+
+class EffectsBlock(Block):
+    """The effects of a level lie together, and ``Q`` is block diagonal."""
+
+    def __init__(self, term: Effects) -> None:
+        self.term, self.loadings = term, term.loadings(term.units)
+        self.width = self.loadings.shape[1]
+        self.size = len(term.nodes) * self.width
+        self.members = self.effects_of(term.index)
+        self.cliques = np.empty((0, 1), dtype=np.intp)
+
+    def effects_of(self, levels: IntArray) -> IntArray:
+        return levels[:, None] * self.width + np.arange(self.width)
+
+    @cached_property
+    def slots(self) -> IntArray:
+        """The pattern's entry for each pair of each level's effects."""
+        own = self.positions.reshape(-1, self.width, 1)
+        return self.pattern.slots(*np.broadcast_arrays(own, own.transpose(0, 2, 1)))
+
+    def prior(self, values: Values) -> _EffectsPrior:
+        return _EffectsPrior(self, values)
+
+
+class _EffectsPrior(BlockPrior):
+    def __init__(self, block: EffectsBlock, values: Values) -> None:
+        self._block, self._values = block, values
+        self._within = block.term.level_covariance(values)
+        self._root = mx.cholesky(self._within.copy())
+        self._precision = np.linalg.inv(self._within)
+        self.logdet = -2 * len(block.slots) * float(np.log(self._root.diagonal()).sum())
+
+    @cached_property
+    def _changes(self) -> list[FloatArray]:
+        return self._block.term.level_derivatives(self._values)
+
+    def _each_level(self, matrix: FloatArray, b: FloatArray) -> FloatArray:
+        if len(matrix) == 1:
+            return matrix.item() * b
+        by_level = b.reshape(len(self._block.slots), len(matrix), -1)
+        return np.einsum("ij,ljk->lik", matrix, by_level).reshape(b.shape)
+
+    def add_precision(self, entries: FloatArray) -> None:
+        entries[self._block.slots] += self._precision
+
+    def dot(self, b: FloatArray) -> FloatArray:
+        return self._each_level(self._within, b)
+
+    def coloured(self, z: FloatArray) -> FloatArray:
+        return self._each_level(np.tril(self._root), z)
+
+    def derivative_dots(self, b: FloatArray) -> list[FloatArray]:
+        return [self._each_level(change, b) for change in self._changes]
+
+    def derivative_forms(self, b: FloatArray) -> list[FloatArray]:
+        return [np.sum(b * moved, axis=0) for moved in self.derivative_dots(b)]
+
+    def _explained(self, covariance: FloatArray) -> FloatArray:
+        """The prior covariance of a level less the posterior one, summed over the levels."""
+        slots = self._block.slots
+        return len(slots) * self._within - covariance[slots].sum(axis=0)
+
+    def resolved(self, covariance: FloatArray) -> float:
+        return float(np.sum(self._precision * self._explained(covariance)))
+
+    def logdet_gradient(self, covariance: FloatArray, resolved: float) -> list[float]:
+        inner = self._precision @ self._explained(covariance) @ self._precision
+        return [float(np.sum(inner * change)) for change in self._changes]
+
+    def reach(self, points: Points) -> Reach:
+        """A level that was not seen has effects from the prior."""
+        block, term = self._block, self._block.term
+        level, loadings = term.node_of(points), term.loadings(points)
+        seen, unseen = np.flatnonzero(level >= 0), np.flatnonzero(level < 0)
+        where = seen.repeat(block.width), block.effects_of(level[seen]).ravel()
+        weights = sparse.csr_array(
+            (loadings[seen].ravel(), where), (points.size, block.size)
+        )
+        codes, fresh = np.unique(
+            points.levels[term.factor][unseen], return_inverse=True
+        )
+        factors = loadings[unseen] @ np.tril(self._root)
+
+        def noise(rng: np.random.Generator, size: int) -> FloatArray:
+            z, found = (
+                rng.standard_normal((block.width, len(codes), size)),
+                np.zeros((points.size, size)),
+            )
+            for factor, draws in zip(factors.T, z, strict=True):
+                found[unseen] += factor[:, None] * draws[fresh]
+            return found
+
+        return Reach(weights, (level < 0) * term.variance(self._values, points), noise)
+
+
+class ProcessBlock(Block):
+    """The nodes are in Vecchia's order, and ``Q`` is ``R'R`` over the variance."""
+
+    def __init__(self, term: Process, neighbors: int | None) -> None:
+        self.term, self.ordering = term, Ordering(term, term.nodes, neighbors)
+        self.size, self.loadings = len(term.nodes), term.loadings(term.units)
+        self.members = np.argsort(self.ordering.order)[term.index, None]
+        self.cliques = np.vstack([np.arange(self.ordering.head), self.ordering.sets])
+
+    @cached_property
+    def _slots(self) -> tuple[IntArray, NDArray[np.int32]]:
+        ordering, nodes = self.ordering, self.positions
+        a, b = np.tril_indices(ordering.head)
+        tail = np.empty((len(ordering.sets), len(a)), dtype=np.int32)
+        # Searching in this order is kind to caches.
+        nearby = np.argsort(nodes[ordering.head :])
+        for rows in ordering.batches():
+            sets = nodes[ordering.sets[nearby[rows]]]
+            tail[nearby[rows]] = self.pattern.slots(sets[:, a], sets[:, b])
+        return self.pattern.slots(nodes[a], nodes[b]), tail
+
+    def symmetric_product(self, left: RootValues, right: RootValues) -> FloatArray:
+        """``(A'B + B'A) / 2`` on the pattern, for matrices shaped like ``R``."""
+        a, b = np.tril_indices(self.ordering.head)
+        values, (head_slots, tail_slots) = (
+            np.zeros(self.pattern.n_entries),
+            self._slots,
+        )
+        head = mx.matmul(left.head.T, right.head)
+        values[head_slots] = (head[a, b] + head[b, a]) / 2
+        for rows in self.ordering.batches():
+            one, other = left.tail[rows], right.tail[rows]
+            products = one.take(a, axis=1) * other.take(b, axis=1)
+            if left is not right:
+                products = (products + one.take(b, axis=1) * other.take(a, axis=1)) / 2
+            np.add.at(values, tail_slots[rows].ravel(), products.ravel())
+        return values
+
+    def prior(self, values: Values) -> _ProcessPrior:
+        return _ProcessPrior(self, values)
+
+
+class _ProcessPrior(BlockPrior):
+    def __init__(self, block: ProcessBlock, values: Values) -> None:
+        self._block, self._level = block, block.term.level(values)
+        self._field = field = VecchiaField(block.ordering, values)
+        self.logdet = float(np.log(field.diagonal(field.rows) ** 2 / self._level).sum())
+
+    @cached_property
+    def _changes(self) -> list[RootValues]:
+        """Of ``R``, in the parameters other than the variance."""
+        return [
+            self._field.derivative(each) for each in self._block.term.parameters[1:]
+        ]
+
+    def _change_matrices(self) -> Iterator[sparse.csr_array]:
+        return (
+            self._block.ordering.matrix(rows.head, rows.tail) for rows in self._changes
+        )
+
+    def add_precision(self, entries: FloatArray) -> None:
+        rows = self._field.rows
+        entries += self._block.symmetric_product(rows, rows) / self._level
+
+    def dot(self, b: FloatArray) -> FloatArray:
+        return self._level * self._field.solve(self._field.solve(b, transpose=True))
+
+    def coloured(self, z: FloatArray) -> FloatArray:
+        return np.sqrt(self._level) * self._field.solve(z)
+
+    def derivative_dots(self, b: FloatArray) -> list[FloatArray]:
+        solve = self._field.solve
+        half = solve(b, transpose=True)
+        whole, columns = solve(half), [half]
+        for change in self._change_matrices():
+            columns.append(-change @ whole - solve(change.T @ half, transpose=True))
+        return list(self._level * solve(np.column_stack(columns)).T)
+
+    def derivative_forms(self, b: FloatArray) -> list[FloatArray]:
+        half = self._field.solve(b, transpose=True)
+        whole = self._field.solve(half)
+        columns = [half, *(-2 * (change @ whole) for change in self._change_matrices())]
+        return [self._level * np.sum(half * column, axis=0) for column in columns]
+
+    def _trace(self, covariance: FloatArray, other: RootValues) -> float:
+        """Of the covariance times ``R'`` times `other`, over the variance."""
+        product = self._block.symmetric_product(self._field.rows, other)
+        weights = self._block.pattern.multiplicity
+        return float(np.einsum("i,i,i", covariance, weights, product)) / self._level
+
+    def resolved(self, covariance: FloatArray) -> float:
+        return self._block.size - self._trace(covariance, self._field.rows)
+
+    def logdet_gradient(self, covariance: FloatArray, resolved: float) -> list[float]:
+        diagonal, found = self._field.diagonal, [resolved]
+        for rows in self._changes:
+            of_prior = np.sum(diagonal(rows) / diagonal(self._field.rows))
+            found.append(2 * (self._trace(covariance, rows) - of_prior))
+        return found
+
+    def reach(self, points: Points) -> Reach:
+        """By kriging from the nodes."""
+        term = self._block.term
+        keys, loadings = term.keys(points), term.loadings(points)
+        kriging, left = self._field.kriging(keys)
+        sampler = cache(partial(self._field.error_sampler, keys, kriging))
+
+        def noise(rng: np.random.Generator, size: int) -> FloatArray:
+            if not left.any():
+                return np.zeros((points.size, size))
+            return np.sqrt(self._level) * loadings * sampler()(rng, size)
+
+        is_loaded = (loadings != 1).any()
+        weights = sparse.diags_array(loadings[:, 0]) @ kriging if is_loaded else kriging
+        return Reach(weights, self._level * loadings[:, 0] ** 2 * left, noise)

@@ -1,0 +1,54 @@
+"""The geometry of a survey."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._util.arrays import FloatArray, IntArray
+
+
+def region_width(sites: FloatArray) -> float:
+    """The longest distance from the most outlying site."""
+    centred = sites - sites.mean(axis=0)
+    outlier = centred[np.argmax(np.linalg.norm(centred, axis=1))]
+    return float(np.linalg.norm(centred - outlier, axis=1).max())
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Distinct points, in sorted order."""
+
+    coords: FloatArray
+
+    def __len__(self) -> int:
+        return len(self.coords)
+
+    @cached_property
+    def tree(self) -> KDTree:
+        return KDTree(self.coords)
+
+    def site_of(self, coords: FloatArray) -> IntArray:
+        """The site at each location, or -1."""
+        # The margin lets a location survive a round trip through a file or a CRS.
+        margin = 1e-11 * np.abs(self.coords).max()
+        distance, nearest = self.tree.query(coords, distance_upper_bound=margin)
+        return np.where(np.isfinite(distance), nearest, -1)
+
+    @cached_property
+    def diameter(self) -> float:
+        return region_width(self.coords)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The lower quartile of distances to a neighbour that is not a near twin."""
+        distances, _ = self.tree.query(self.coords, k=min(8, len(self.coords)))
+        distances[distances <= 1e-7 * self.diameter] = np.inf
+        nearest = distances.min(axis=1)
+        nearest = nearest[np.isfinite(nearest)]
+        if not len(nearest):
+            return self.diameter / len(self.coords)
+        return float(np.quantile(nearest, 0.25))

@@ -1,0 +1,6 @@
+"""The parts that a linear predictor's latent effect adds up from.
+
+`base.Term` is what the solvers, the search and the checks ask of one. It has two kinds:
+`effects.Effects`, independent from level to level, and `process.Process`, correlated from
+place to place. Random intercepts and the nugget are of the first; `field` is of the second.
+"""

@@ -1,0 +1,117 @@
+"""Effects that are independent from level to level."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from ..._util.arrays import FloatArray, IntArray, Points, distinct_rows
+from ..._util.parameters import Parameter, Role
+from ..linalg import matrix as mx
+from .base import Term, Values
+
+NUGGET = "nugget"
+
+
+class Effects(Term):
+    """Each level of the factor `name` has a few effects, with `level_covariance`."""
+
+    #: The key of the factor's codes in ``points.levels``.
+    factor: str
+
+    @abstractmethod
+    def level_covariance(self, values: Values) -> FloatArray:
+        """A row and a column for each column of the loadings."""
+
+    def level_derivatives(self, values: Values) -> list[FloatArray]:
+        return [
+            each.difference(self.level_covariance, values) for each in self.parameters
+        ]
+
+    def keys(self, points: Points) -> FloatArray:
+        return points.levels[self.factor][:, None].astype(float)
+
+    def counts_at(self, points: Points) -> bool:
+        return self.factor in points.levels and super().counts_at(points)
+
+    @property
+    def codes(self) -> IntArray:
+        return self.nodes[:, 0].astype(np.intp)
+
+    def node_of(self, points: Points) -> IntArray:
+        given, codes = points.levels[self.factor], self.codes
+        level = np.minimum(np.searchsorted(codes, given), len(codes) - 1)
+        return np.where(codes[level] == given, level, -1)
+
+    def variance(self, values: Values, points: Points) -> FloatArray:
+        loadings = self.loadings(points)
+        return np.sum(loadings @ self.level_covariance(values) * loadings, axis=1)
+
+    def _between(self, within: FloatArray, a: Points, b: Points) -> FloatArray:
+        same = a.levels[self.factor][:, None] == b.levels[self.factor]
+        return same * mx.matmul(self.loadings(a) @ within, self.loadings(b).T)
+
+    def covariance(self, values: Values, a: Points, b: Points) -> FloatArray:
+        return self._between(self.level_covariance(values), a, b)
+
+    def matrix(self, values: Values) -> FloatArray:
+        return self.covariance(values, self.units, self.units)
+
+    def matrix_derivatives(
+        self, values: Values, matrix: FloatArray
+    ) -> list[FloatArray]:
+        changes = self.level_derivatives(values)
+        return [self._between(change, self.units, self.units) for change in changes]
+
+
+class Intercepts(Effects):
+    """One effect for each level, all of one variance."""
+
+    def __init__(self, factor: str) -> None:
+        self.name = self.factor = factor
+        remedy = "Consider removing that factor from groups."
+        self.parameters = (Parameter(f"var_{factor}", Role.VARIANCE, remedy=remedy),)
+
+    @property
+    def described(self) -> tuple[str, str]:
+        """How the user asked for it, and what a level is."""
+        return f"groups={self.name!r}", "level"
+
+    def level_covariance(self, values: Values) -> FloatArray:
+        return np.array([[values[self.parameters[0].name]]])
+
+    def level_derivatives(self, values: Values) -> list[FloatArray]:
+        return [self.level_covariance(values)]
+
+    def matrix_derivatives(
+        self, values: Values, matrix: FloatArray
+    ) -> list[FloatArray]:
+        return [matrix]
+
+    def check(self, fixed: Values) -> None:
+        if len(self.nodes) < 2:
+            what = self.described[0]
+            raise ValueError(f"{what} has only one level, so no variance. Remove it.")
+
+
+class Nugget(Intercepts):
+    """An effect for each location. `Structure.with_nugget` gives it to new points."""
+
+    def __init__(self) -> None:
+        self.name = self.factor = NUGGET
+        remedy = "Consider nugget=False."
+        self.parameters = (
+            Parameter("tau2", Role.VARIANCE, is_noise=True, remedy=remedy),
+        )
+
+    @property
+    def described(self) -> tuple[str, str]:
+        return "nugget=True", "location"
+
+    def completed(self, rows: Points) -> Points:
+        assert rows.coords is not None
+        return replace(
+            rows, levels={NUGGET: distinct_rows(rows.coords)[1], **rows.levels}
+        )

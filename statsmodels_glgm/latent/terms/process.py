@@ -1,0 +1,89 @@
+"""Effects that are correlated from place to place."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import squareform
+
+from ..._util.arrays import FloatArray, Points, blocks
+from ..._util.parameters import Parameter
+from .base import Term, Values
+
+
+class Process(Term):
+    """A stationary Gaussian process over its keys, times one loading.
+
+    The first parameter is its variance. A new process defines `keys` and `correlation`.
+    """
+
+    def separation(self, a: FloatArray, b: FloatArray) -> FloatArray:
+        """What the correlation is a function of; by default the distance alone.
+
+        The columns of the keys are along the first axis of `a` and `b`, and the parts of
+        the answer along its own. The other axes broadcast.
+        """
+        squares = (a[0] - b[0]) ** 2
+        for x, y in zip(a[1:], b[1:], strict=True):
+            squares += (x - y) ** 2
+        return np.sqrt(squares)[None]
+
+    def between(self, a: FloatArray, b: FloatArray) -> FloatArray:
+        """The `separation` of each row of `a` from each row of `b`."""
+        return self.separation(a.T[:, :, None], b.T[:, None])
+
+    def places(self, keys: FloatArray) -> FloatArray:
+        """Coordinates in which the nearest nodes are the most correlated."""
+        return keys
+
+    @abstractmethod
+    def correlation(self, values: Values, separation: FloatArray) -> FloatArray:
+        """One at no separation, and positive definite."""
+
+    def correlation_derivative(
+        self, parameter: Parameter, values: Values, separation: FloatArray
+    ) -> FloatArray:
+        return parameter.difference(lambda at: self.correlation(at, separation), values)
+
+    def level(self, values: Values) -> float:
+        """The variance of the process itself."""
+        return values[self.parameters[0].name]
+
+    def variance(self, values: Values, points: Points) -> FloatArray:
+        return self.level(values) * self.loadings(points)[:, 0] ** 2
+
+    def _loaded(self, matrix: FloatArray, a: Points, b: Points) -> FloatArray:
+        left, right = self.loadings(a), self.loadings(b)
+        if (left != 1).any() or (right != 1).any():
+            matrix *= left * right.T
+        return matrix
+
+    def covariance(self, values: Values, a: Points, b: Points) -> FloatArray:
+        correlation = self.correlation(values, self.between(self.keys(a), self.keys(b)))
+        return self._loaded(self.level(values) * correlation, a, b)
+
+    @cached_property
+    def _pairs(self) -> FloatArray:
+        """The separation of each pair of units, in SciPy's condensed order."""
+        keys, parts = self.keys(self.units), []
+        for rows in blocks(len(keys), len(keys), cells=1 << 20):
+            is_later = np.arange(len(keys)) > np.arange(len(keys))[rows, None]
+            parts.append(self.between(keys[rows], keys)[:, is_later])
+        return np.concatenate(parts, axis=1)
+
+    def matrix(self, values: Values) -> FloatArray:
+        matrix = squareform(self.level(values) * self.correlation(values, self._pairs))
+        np.fill_diagonal(matrix, self.level(values))
+        return self._loaded(matrix, self.units, self.units)
+
+    def matrix_derivatives(
+        self, values: Values, matrix: FloatArray
+    ) -> list[FloatArray]:
+        changes = (
+            self.level(values) * self.correlation_derivative(each, values, self._pairs)
+            for each in self.parameters[1:]
+        )
+        loaded = (self._loaded(squareform(c), self.units, self.units) for c in changes)
+        return [matrix, *loaded]

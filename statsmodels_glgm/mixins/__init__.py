@@ -1,1 +1,0 @@
-"""Methods shared by the results of every model the package serves."""

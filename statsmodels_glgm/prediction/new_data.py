@@ -1,0 +1,306 @@
+"""Reading the rows at which a GLGM is to predict."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._util.arrays import BoolArray, FloatArray, IntArray, Points
+from .._util.messages import warn
+from ..families.base import Family
+from ..inputs.columns import (
+    as_frame,
+    as_numbers,
+    as_vector,
+    column,
+    preview,
+    same_rows,
+    to_pandas,
+)
+from ..inputs.coordinates import (
+    Coordinates,
+    coordinate_columns,
+    is_geometry,
+    read_coordinates,
+    with_crs_of,
+)
+from ..inputs.groups import group_columns, level_codes, levels_of, read_groups
+from ..inputs.observations import log_exposure
+from ..inputs.offsets import NEUTRAL, advice_to_neutralise, warn_if_left_out
+from ..inputs.spelling import as_fitted
+from ..inputs.table import Table, read_columns
+from ..latent.sites import Sites
+from .predictor import Targets
+
+
+@dataclass(frozen=True)
+class NewData:
+    """`targets` holds the `complete` rows; the rest is for every row.
+
+    Attributes
+    ----------
+    coordinates, moved
+        As given, and in the fit's reference system.
+    """
+
+    index: pd.Index
+    complete: BoolArray
+    targets: Targets
+    labelled: bool
+    frame: pd.DataFrame | None
+    coordinates: Coordinates | None
+    moved: Coordinates | None
+
+    def vector(self, values: Any, argument: str) -> FloatArray:
+        """A number for each row, from a column name, an array or one number."""
+        if isinstance(values, str) and self.frame is not None:
+            values = column(self.frame, values, argument)
+        return as_vector(values, self.index, argument)
+
+    def spread(self, values: FloatArray) -> FloatArray:
+        """Put NaN in the incomplete rows."""
+        every = np.full((len(self.index), *values.shape[1:]), np.nan)
+        every[self.complete] = values
+        return every
+
+
+def _design(
+    exog: Any, table: Table, names: list[str], transform: bool
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Return the design, and the table that it came from."""
+    if isinstance(exog, pd.Series):
+        is_row = exog.index.isin(
+            [*names, *([] if table.frame is None else table.frame)]
+        ).any()
+        exog = exog.to_frame().T.infer_objects() if is_row else exog.to_frame()
+    if table.formula and transform:
+        frame = as_frame(exog, "exog")
+        return table.new_design.at(frame), frame
+    if isinstance(exog, pd.DataFrame):
+        if set(names) <= set(exog.columns):
+            return as_numbers(pd.DataFrame(exog[names]), "A covariate"), exog
+        if all(isinstance(name, str) for name in [*exog.columns, *table.exog.columns]):
+            column(exog, next(name for name in names if name not in exog), "The model")
+    elif np.ndim(exog) < 2:
+        exog = np.reshape(exog, (-1, 1) if len(names) == 1 else (1, -1))
+    design = as_numbers(pd.DataFrame(exog), "A covariate")
+    if design.shape[1] != len(names):
+        raise ValueError(
+            f"exog has {design.shape[1]} columns, but the model has {len(names)}: "
+            f"{preview(names, 12)}. No constant is added."
+        )
+    return design, None
+
+
+def _coordinates(
+    coords: Any, frame: pd.DataFrame | None, index: pd.Index, fitted: Coordinates
+) -> tuple[Coordinates, Coordinates]:
+    """Return the coordinates as given, and in the fit's reference system."""
+    if coords is None and frame is not None:
+        active = getattr(frame, "active_geometry_name", None)
+        has_columns = fitted.names and set(fitted.names) <= set(frame.columns)
+        if active and not has_columns and (fitted.geometry or fitted.system):
+            coords = active
+        else:
+            coords = fitted.names
+    if coords is None:
+        raise ValueError(
+            "Prediction needs the locations of the new rows. Give coords=, or a "
+            "GeoDataFrame; or field=False for the covariates alone."
+        )
+    coords = to_pandas(coords if frame is None else coordinate_columns(coords, frame))
+    if isinstance(coords, pd.DataFrame):
+        if hasattr(type(coords), "geometry"):
+            coords = coords.geometry
+        elif fitted.names and set(fitted.names) == set(coords.columns):
+            coords = coords[list(fitted.names)]
+    is_points = is_geometry(coords)
+    metric = None if is_points and fitted.system else fitted.metric
+    given = read_coordinates(coords, index, metric, like=fitted)
+    if is_points and given.crs is None:
+        if fitted.crs:
+            raise ValueError(
+                "The new points have no CRS, but the fit has. Use set_crs."
+            )
+        given = read_coordinates(coords, index, fitted.metric)
+    given = with_crs_of(frame, given)
+    if given.values.shape[1] != fitted.values.shape[1]:
+        raise ValueError(
+            f"coords has {given.values.shape[1]} columns, but the fit had "
+            f"{fitted.values.shape[1]}."
+        )
+    return given, replace(fitted, values=given.in_system(fitted.system))
+
+
+def _group_labels(
+    groups: Any, frame: pd.DataFrame | None, index: pd.Index, table: Table
+) -> Mapping[str, pd.DataFrame]:
+    if groups is None:
+        needed = [name for labels in table.groups.values() for name in labels.columns]
+        if frame is None or not set(needed) <= set(frame.columns):
+            raise ValueError(
+                f"Prediction needs the groups of the new rows ({preview(table.groups)}). "
+                "Give them as columns or as groups=, where a new label stands for a new "
+                "group; or groups='average' for the mean over groups, or groups=False to "
+                "leave their effects out."
+            )
+        return {
+            k: pd.DataFrame(frame[labels.columns]) for k, labels in table.groups.items()
+        }
+    given = read_groups(
+        groups if frame is None else group_columns(groups, frame), index
+    )
+    if set(given) == set(table.groups):
+        return given
+    if len(given) != len(table.groups) or set(given) & set(table.groups):
+        raise ValueError(f"groups must give labels for {preview(table.groups)}.")
+    return dict(zip(table.groups, given.values(), strict=True))
+
+
+def _codes(name: str, labels: pd.DataFrame, fitted: pd.DataFrame) -> IntArray:
+    if labels.shape[1] != fitted.shape[1]:
+        raise ValueError(
+            f"groups must give {fitted.shape[1]} columns of labels for {name!r}."
+        )
+    respelled = [
+        as_fitted(labels.iloc[:, j], fitted.iloc[:, j], name)
+        for j in range(fitted.shape[1])
+    ]
+    columns = [values.reset_index(drop=True) for values in respelled]
+    return level_codes(pd.concat(columns, axis=1), levels_of(fitted))
+
+
+def _offset_part(
+    name: str, given: Any, frame: pd.DataFrame | None, index: pd.Index, table: Table
+) -> FloatArray | None:
+    """The offset or the exposure: as given, or else from where the model took it."""
+    if given is not None:
+        is_column = isinstance(given, str) and frame is not None
+        return as_vector(
+            column(frame, given, name) if is_column else given, index, name
+        )
+    columns = () if frame is None else frame.columns
+    if named := table.vector_columns.get(name):
+        if named not in columns:
+            raise ValueError(
+                f"The model takes its {name} from the column {named!r}, which the new "
+                f"data lacks. Add it, or pass {advice_to_neutralise(name)}."
+            )
+        return as_vector(column(frame, named, name), index, name)
+    source, fitted = table.sources.get(name), table.vectors.get(name)
+    if source and source.column in columns:
+        return source.at(frame, name)
+    if fitted is not None and frame is not None and table.formula:
+        assert table.frame is not None
+        shared = [k for k in table.frame.columns if k in columns]
+        needed = {*table.formula.columns(table.frame), *shared}
+        rows = same_rows(frame, table.frame, list(needed))
+        if rows is not None:
+            return fitted[rows]
+    warn_if_left_out(name, fitted, source)
+    return None
+
+
+def _with_substitutes(
+    arguments: Mapping[str, Any], table: Table, own_rows: bool
+) -> Mapping[str, Any]:
+    """An exposure for a model that had an offset, or the reverse, is likely to replace it."""
+    for given, other in (("offset", "exposure"), ("exposure", "offset")):
+        is_swapped = given not in table.vectors and other in table.vectors
+        if not is_swapped or arguments[given] is None or arguments[other] is not None:
+            continue
+        if other not in table.vector_columns and not own_rows:
+            return {**arguments, other: NEUTRAL[other]}
+        warn(
+            f"The model has an {other}, and no {given}, so both count in these "
+            f"predictions. To leave its own out, pass {advice_to_neutralise(other)}.",
+            ValueWarning,
+        )
+    return arguments
+
+
+def read_new_data(
+    exog: Any,
+    table: Table,
+    names: list[str],
+    family: Family,
+    arguments: Mapping[str, Any],
+) -> NewData:
+    """`arguments` holds transform, offset, exposure, coords, groups and field."""
+    exog, coords, groups = to_pandas(exog), arguments["coords"], arguments["groups"]
+    vectors: Mapping[str, FloatArray] = {}
+    if exog is not None:
+        design, frame = _design(exog, table, names, arguments["transform"])
+    elif coords is None:
+        design, frame, vectors = table.exog, table.frame, table.vectors
+    elif np.ptp(table.exog.to_numpy(), axis=0).any():
+        raise ValueError("coords was given without exog, but the model has covariates.")
+    else:
+        design, frame = pd.DataFrame(coords).iloc[:, :0], None
+        design[names] = table.exog.iloc[0].to_numpy()
+    own_rows, index = design is table.exog, design.index
+    arguments = _with_substitutes(arguments, table, own_rows)
+    offset, exposure = (
+        vectors[name]
+        if name in vectors and arguments[name] is None
+        else _offset_part(name, arguments[name], frame, index, table)
+        for name in ("offset", "exposure")
+    )
+    shift = log_exposure(exposure, index, family) + (0.0 if offset is None else offset)
+    complete = np.isfinite(shift) & design.notna().all(axis=1).to_numpy()
+
+    given = moved = table.coordinates if own_rows else None
+    positions, labels = None, table.groups if own_rows and groups is None else {}
+    if table.coordinates and arguments["field"]:
+        moved = table.coordinates
+        if not own_rows:
+            given, moved = _coordinates(coords, frame, index, table.coordinates)
+        positions = moved.cartesian()
+        complete &= np.isfinite(positions).all(axis=1)
+    if groups is False or not arguments["field"]:
+        labels = {}
+    elif table.groups and not labels:
+        labels = dict(_group_labels(groups, frame, index, table))
+    for part in labels.values():
+        complete &= part.notna().all(axis=1).to_numpy()
+    columns = {}
+    if arguments["field"]:
+        columns = (
+            dict(table.columns) if own_rows else read_columns(table.columns, frame)
+        )
+    for values in columns.values():
+        complete &= np.isfinite(values)
+    points = Points(
+        int(complete.sum()),
+        None if positions is None else positions[complete],
+        {k: _codes(k, v[complete], table.groups[k]) for k, v in labels.items()},
+        {name: values[complete] for name, values in columns.items()},
+    )
+    targets = Targets(design.to_numpy(dtype=float)[complete], shift[complete], points)
+    labelled = table.labelled if own_rows else frame is not None
+    return NewData(index, complete, targets, labelled, frame, given, moved)
+
+
+def warn_if_far(sites: Sites, coords: FloatArray, metric: str) -> None:
+    """Catch other units and swapped columns, which would quietly give the prior."""
+    if not len(coords):
+        return
+    some = coords[:: max(1, len(coords) // 2000)]
+    typical = np.median(sites.tree.query(some)[0])
+    swapped = metric == "euclidean" and some.shape[1] == 2
+    swapped = swapped and np.median(sites.tree.query(some[:, ::-1])[0]) < typical / 5
+    if typical > sites.diameter * (0.15 if swapped and len(some) >= 5 else 0.5):
+        cause = (
+            "They would be near if their two columns were swapped. " if swapped else ""
+        )
+        warn(
+            f"The prediction locations are far from all data: typically {typical:.3g} "
+            f"from the nearest site, in a region {sites.diameter:.3g} wide. {cause}Check "
+            "that their units and their order are those of the fit.",
+            ValueWarning,
+        )

@@ -1,0 +1,521 @@
+"""A GLGM's predictions, as users see them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._util.arrays import BoolArray, FloatArray
+from .._util.brief import Brief
+from .._util.messages import warn
+from ..inference.marginals import Marginals
+from ..inference.posterior import require_room_for_draws
+from ..inference.settings import Stream
+from ..inputs import options
+from ..inputs.columns import require
+from ..inputs.places import Places, Stack, find_stack, read_stack
+from . import observation
+from .atlas import KINDS, Atlas, read_colours
+from .dataset import as_dataset
+from .new_data import NewData
+from .predictor import Predictor, Targets
+from .regions import read_regions, warn_if_uncovered
+
+# The relative change in a regional mean that is worth a warning.
+_NUGGET_MATTERS = 0.02
+_ROWS_IN_REPR = 5
+
+
+class GLGMPrediction(Brief):
+    """The posterior at a set of rows, from ``results.get_prediction``.
+
+    Everything is on the scale that ``which`` chose: for a binomial mean, that of a
+    proportion. Rows with missing inputs are NaN throughout.
+    """
+
+    def __init__(
+        self,
+        results: Any,
+        data: NewData,
+        which: str,
+        predictor: Predictor,
+        weights: FloatArray | None,
+        n_jobs: int | None,
+        progress: bool | None,
+        nugget_is_chosen: bool = True,
+    ) -> None:
+        self._fit, self._data, self._which = results._fit, data, which
+        self._labels, self._generator = results._labels, results._generator
+        self._predictor, self._nugget_is_chosen = predictor, nugget_is_chosen
+        self._weights, self._running = weights, (n_jobs, progress)
+
+    @cached_property
+    def _marginals(self) -> Marginals:
+        return self._predictor.marginals(self._data.targets, *self._running)
+
+    def _transform(self, eta: FloatArray) -> FloatArray:
+        return self._predictor.averaging.mean(eta) if self._which == "mean" else eta
+
+    @cached_property
+    def _moments(self) -> tuple[FloatArray, FloatArray]:
+        if self._which == "mean":
+            return self._marginals.moments(self._transform)
+        return self._marginals.mean, self._marginals.sd
+
+    def _labelled(self, values: FloatArray, name: str | None = None) -> Any:
+        every = self._data.spread(values)
+        return (
+            pd.Series(every, self._data.index, name=name)
+            if self._data.labelled
+            else every
+        )
+
+    @property
+    def predicted_mean(self) -> FloatArray:
+        """The posterior mean."""
+        return self._data.spread(self._moments[0])
+
+    @property
+    def se_mean(self) -> FloatArray:
+        """The posterior standard deviation."""
+        return self._data.spread(self._moments[1])
+
+    predicted, se = predicted_mean, se_mean
+
+    def quantile(self, q: float | Sequence[float]) -> Any:
+        """Return posterior quantiles.
+
+        Parameters
+        ----------
+        q : float or list of float
+            Between 0 and 1.
+
+        Returns
+        -------
+        Series or ndarray
+            For a list, a DataFrame with a column each.
+        """
+        if np.ndim(q):
+            return pd.DataFrame(
+                {p: np.asarray(self.quantile(p)) for p in np.ravel(q)}, self._data.index
+            )
+        return self._labelled(
+            self._transform(self._marginals.quantile(options.probability(q, "q")))
+        )
+
+    def _check_threshold(self, threshold: FloatArray) -> None:
+        is_proportion = self._fit.family.has_trials
+        if self._which == "mean" and is_proportion and np.any(threshold > 1):
+            raise ValueError(
+                f"threshold must be a proportion, not {np.nanmax(threshold):g}. "
+                "For 20% give 0.2."
+            )
+
+    def _link_threshold(self, threshold: FloatArray) -> FloatArray:
+        if self._which != "mean" or self._fit.family.is_linear:
+            return threshold
+        with np.errstate(divide="ignore"):
+            eta = self._fit.family.eta_of(np.maximum(threshold, 0.0))
+        return self._predictor.averaging.backward(eta)
+
+    def exceedance(self, threshold: Any, *, obs: bool = False) -> Any:
+        """Return the posterior probability of being above a threshold.
+
+        Parameters
+        ----------
+        threshold : float or array_like
+            One for all rows, or one for each.
+        obs : bool, default False
+            For a new observation, with its sampling noise and any nugget, in place of
+            the mean. A binomial one needs ``trials``, and is a proportion of them.
+
+        Returns
+        -------
+        Series or ndarray
+        """
+        level = self._data.vector(threshold, "threshold")[self._data.complete]
+        self._check_threshold(level)
+        if options.flag(obs, "obs"):
+            chance = observation.exceedance(self._fit, *self._observed, level)
+        else:
+            chance = self._marginals.exceedance(self._link_threshold(level))
+        return self._labelled(chance, "exceedance")
+
+    @cached_property
+    def _observed(self) -> tuple[Marginals, FloatArray]:
+        """The linear predictor of a new observation in each row, and its weight."""
+        fit, targets = self._fit, self._data.targets
+        if self._which != "mean":
+            raise ValueError("An observation needs which='mean'.")
+        if self._weights is None and fit.family.has_trials:
+            raise ValueError("A binomial observation needs get_prediction(trials=).")
+        weights = (
+            np.ones(targets.points.size) if self._weights is None else self._weights
+        )
+        # An observation feels the nugget, whether or not the map was to show it, and
+        # comes from a new group if the map is an average over groups.
+        structure, averaged = fit.problem.structure, self._predictor.averaged
+        points = structure.with_new_levels(
+            structure.with_nugget(targets.points), averaged
+        )
+        eta = self._marginals
+        if points.levels.keys() != targets.points.levels.keys():
+            noisy = Targets(targets.exog, targets.offset, points)
+            predictor = replace(self._predictor, averaged=())
+            eta = predictor.marginals(noisy, *self._running)
+        return eta, weights
+
+    def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> FloatArray:
+        """Return equal-tailed intervals, as two columns; see `summary_frame`."""
+        alpha = options.probability(alpha)
+        tails = alpha / 2, 1 - alpha / 2
+        if obs:
+            limits = [
+                observation.quantile(self._fit, *self._observed, q) for q in tails
+            ]
+        else:
+            limits = [self._transform(self._marginals.quantile(q)) for q in tails]
+        return self._data.spread(np.column_stack(limits))
+
+    def _table(self, alpha: float, obs: bool | None) -> pd.DataFrame:
+        columns = [self.predicted_mean, self.se_mean, self.conf_int(alpha)]
+        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        if obs or (obs is None and self._weights is not None):
+            columns.append(self.conf_int(alpha, obs=True))
+            names += ["obs_ci_lower", "obs_ci_upper"]
+        return pd.DataFrame(np.column_stack(columns), self._data.index, names)
+
+    def summary_frame(
+        self, alpha: float = 0.05, *, obs: bool | None = None
+    ) -> pd.DataFrame:
+        """Return the posterior mean, standard deviation and interval of each row.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level.
+        obs : bool, optional
+            Add ``obs_ci_lower`` and ``obs_ci_upper``, the interval for a new
+            observation with its sampling noise and any nugget. That is the default if
+            ``trials`` or ``var_weights`` was given.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``; a
+            GeoDataFrame if the new data was one.
+        """
+        table, frame = self._table(alpha, obs), self._data.frame
+        if frame is not None and getattr(frame, "active_geometry_name", None):
+            return type(frame)(table, geometry=frame.geometry.array)
+        return table
+
+    def _batches(self, targets: Targets, size: int, rng: Any) -> Iterator[FloatArray]:
+        generator = self._generator(rng, Stream.SAMPLE)
+        return map(self._transform, self._predictor.batches(targets, size, generator))
+
+    def sample(self, size: int = 1000, *, rng: Any = None) -> FloatArray:
+        """Draw from the joint posterior of all of the rows.
+
+        Parameters
+        ----------
+        size : int, default 1000
+            The number of draws.
+        rng : int or Generator, optional
+            By default the fit's seed, so that the call is repeatable.
+
+        Returns
+        -------
+        ndarray of shape (size, rows)
+
+        Notes
+        -----
+        Under the exact covariance, joint draws are limited to 20,000 distinct
+        locations. A fit with ``approx="vecchia"`` has no such limit.
+        """
+        require_room_for_draws(len(self._data.index), options.count(size, "size"))
+        batches = self._batches(self._data.targets, size, rng)
+        return self._data.spread(np.hstack(list(batches))).T
+
+    def aggregate(
+        self,
+        by: Any = None,
+        weights: Any = None,
+        *,
+        statistic: str = "mean",
+        clipped: bool = False,
+        threshold: float | None = None,
+        alpha: float = 0.05,
+        size: int = 2000,
+        rng: Any = None,
+    ) -> pd.DataFrame:
+        """Return weighted averages or totals over regions, with intervals.
+
+        Parameters
+        ----------
+        by : str, array_like, GeoDataFrame or list, optional
+            A column of the new data, a label for each row, or polygons; or a list of
+            columns, which polygons may lead: ``[districts, "year"]``. By default the
+            rows make one region. On a regular grid a cell counts by the share of it
+            that is in a polygon.
+        weights : str or array_like, optional
+            Such as the population or the area of each cell; 1 by default.
+        statistic : {"mean", "total"}, default "mean"
+            "total" is the sum of the predictions times their weights: cases from
+            prevalence and population, or abundance from density and area.
+        clipped : bool, default False
+            Say that the weights of cells on an outer border count only what is inside
+            it, as those from a raster of one country's people do. All of such a cell's
+            weight then goes to the polygons that it overlaps.
+        threshold : float, optional
+            Add ``exceedance``, the probability that the statistic is above it.
+        alpha : float, default 0.05
+            One minus the level.
+        size : int, default 2000
+            The number of joint draws behind the errors and intervals.
+        rng : int or Generator, optional
+            As in `sample`.
+
+        Returns
+        -------
+        DataFrame
+            A row per region: the columns of `summary_frame`, for the statistic; the
+            number of ``cells`` that count and their total ``weight``; and for polygons
+            on a grid ``coverage``, the share of each that has a prediction.
+
+        Warns
+        -----
+        ValueWarning
+            If ``include_nugget`` was not given, and averaging over the nugget would
+            change a region's mean by more than 2%; or if a total is for only part of its
+            polygon.
+        """
+        data, alpha = self._data, options.probability(alpha)
+        is_mean = options.choice(statistic, "statistic", ("mean", "total")) == "mean"
+        if threshold is not None and is_mean:
+            self._check_threshold(np.array([float(threshold)]))
+        regions = read_regions(by, data)
+        if options.flag(clipped, "clipped"):
+            regions = regions.with_whole_rows()
+        mass = data.vector(1.0 if weights is None else weights, "weights")
+        require(~(mass < 0), data.index, "weights is negative", "Correct them.")
+        known = (data.complete & np.isfinite(mass)) | (mass == 0)
+        if lost := len(np.unique(regions.row[~known[regions.row]])):
+            warn(
+                f"{lost} rows have no prediction or no weight, and are left out of the "
+                f"{'averages' if is_mean else 'totals'} of their regions.",
+                ValueWarning,
+            )
+        regions = regions.take(known[regions.row])
+        coverage, count = regions.coverage(), len(regions.table)
+        if not is_mean and coverage is not None:
+            warn_if_uncovered(regions.table.index, coverage)
+        reached = np.bincount(regions.region, minlength=count) > 0
+        regions = regions.take(mass[regions.row] > 0)
+        used, place = np.unique(regions.row, return_inverse=True)
+        among = np.isin(np.flatnonzero(data.complete), used)
+        mass = mass[regions.row] * regions.share
+        total = np.bincount(regions.region, mass, count)
+        if is_mean:
+            mass, reached = mass / total[regions.region], total > 0
+        averager = sparse.csr_array((mass, (regions.region, place)), (count, len(used)))
+        means = averager @ self._moments[0][among]
+        self._warn_of_nugget(averager, among, means)
+        batches = self._batches(
+            data.targets.take(among), options.count(size, "size", 2), rng
+        )
+        draws = np.hstack([averager @ batch for batch in batches])
+        lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=1)
+        columns = {
+            "mean": means,
+            "mean_se": draws.std(axis=1, ddof=1),
+            "mean_ci_lower": lower,
+            "mean_ci_upper": upper,
+        }
+        if threshold is not None:
+            columns["exceedance"] = (draws > threshold).mean(axis=1)
+        found = {k: np.where(reached, values, np.nan) for k, values in columns.items()}
+        found.update(cells=np.bincount(regions.region, minlength=count), weight=total)
+        if coverage is not None:
+            found["coverage"] = coverage
+        return regions.table.assign(**found)
+
+    def _warn_of_nugget(
+        self, averager: sparse.csr_array, among: BoolArray, means: FloatArray
+    ) -> None:
+        nugget, ours = self._fit.problem.structure.nugget, self._predictor
+        if self._nugget_is_chosen or self._which != "mean" or nugget is None:
+            return
+        averaging = replace(ours, averaged=(*ours.averaged, nugget)).averaging
+        others = averager @ self._marginals.take(among).expect(averaging.mean)
+        excess = np.abs(others - means) - _NUGGET_MATTERS * np.abs(means)
+        if excess.max(initial=0.0) > 0:
+            k = np.argmax(excess)
+            warn(
+                f"These figures set the nugget to zero: one is {means[k]:.3g} where the "
+                f"mean over the nugget, which is what a population has, is "
+                f"{others[k]:.3g}. Pass include_nugget='average' to get_prediction, or "
+                "include_nugget=False to keep these.",
+                ValueWarning,
+            )
+
+    @property
+    def _quantity(self) -> str:
+        fit = self._fit
+        if self._which != "mean":
+            name = {"linear": "linear predictor", "field": "spatial field"}[self._which]
+            link = fit.family.link_name
+            return name if link == "identity" else f"{name} ({link} scale)"
+        name = self._labels.quantity(fit.family.has_trials)
+        is_rate = fit.obs.offset.any() and not self._data.targets.offset.any()
+        is_rate &= fit.family.link_name == "log"
+        return f"{name} per unit of exposure" if is_rate else name
+
+    def _atlas(self, by: Any, threshold: float | None, alpha: float = 0.05) -> Atlas:
+        data, formula, quantity = self._data, self._labels.formula, self._quantity
+        places = Places.of(data.coordinates)
+        if by is None:
+            preferred = formula.variables(formula.right) if formula else []
+            stack = find_stack(data.frame, places, preferred)
+        else:
+            stack = read_stack(by, data.frame, data.index, places)
+        table = self._table(alpha, obs=None)
+        titles = {
+            "mean": f"predicted {quantity}",
+            "mean_se": f"standard error of {quantity}",
+        }
+        for end in ("lower", "upper"):
+            limit = f"{end} {100 * (1 - alpha):g}% limit of"
+            titles[f"mean_ci_{end}"] = f"{limit} {quantity}"
+            titles[f"obs_ci_{end}"] = f"{limit} an observed {quantity}"
+        if threshold is not None:
+            table["exceedance"] = np.asarray(self.exceedance(threshold))
+            level = f"{threshold:g}" if np.ndim(threshold) == 0 else "its threshold"
+            titles["exceedance"] = f"probability that {quantity} > {level}"
+        return Atlas(places, stack, table[places.shown].reset_index(drop=True), titles)
+
+    def _sites(self, places: Places, stack: Stack | None) -> list[FloatArray]:
+        """The survey's locations on each layer: those of its own year, say."""
+        sites, frame = self._labels.coordinates, self._labels.frame
+        assert sites
+        xy = sites.in_system(places.where.system)
+        if stack is None or frame is None or stack.name not in frame.columns:
+            return [xy] * (len(stack.levels) if stack else 1)
+        return [
+            xy[frame[stack.name].isin([level]).to_numpy()] for level in stack.levels
+        ]
+
+    def plot(
+        self,
+        what: str | Sequence[str] | None = None,
+        *,
+        threshold: float | None = None,
+        sites: bool = True,
+        ax: Any = None,
+        by: Any = None,
+        boundaries: Any = None,
+        cmap: Any = None,
+        vmin: Any = None,
+        vmax: Any = None,
+        log: Any = None,
+    ) -> Any:
+        """Map the prediction: as a raster on a regular grid, and otherwise as points.
+
+        Parameters
+        ----------
+        what : str or list of str, optional
+            Among "mean", "se" and "exceedance". By default the first two, and the
+            third if there is a threshold.
+        threshold : float, optional
+            For the map of exceedance.
+        sites : bool, default True
+            Mark the survey's locations.
+        ax : Axes or array of Axes, optional
+            One for each map, and for each value of `by`.
+        by : str, list of str or array_like, optional
+            Draw a panel for each of its values, on one colour scale. Where a grid is
+            stacked, once for each year say, the column is found without it.
+        boundaries : GeoDataFrame, GeoSeries or geometry, optional
+            Polygons or lines to draw over the maps.
+        cmap, vmin, vmax, log : optional
+            The colours, their limits, and whether their scale is logarithmic, which by
+            default it is for skewed counts and amounts. Each is for the first map, or is
+            a dict such as ``{"se": "Greys"}``.
+
+        Returns
+        -------
+        Figure
+        """
+        default = list(KINDS)[: 2 if threshold is None else 3]
+        wanted = np.ravel(default if what is None else what)
+        kinds = list(dict.fromkeys(options.choice(w, "what", KINDS) for w in wanted))
+        if "exceedance" in kinds and threshold is None:
+            raise ValueError("A map of exceedance needs threshold=.")
+        colours = read_colours(kinds, cmap=cmap, vmin=vmin, vmax=vmax, log=log)
+        if "exceedance" in colours and colours["exceedance"].log is None:
+            colours["exceedance"] = replace(colours["exceedance"], log=False)
+        atlas = self._atlas(by, threshold)
+        if self._which == "field" and "mean" in colours:
+            colours["mean"] = colours["mean"].about_zero(atlas.table["mean"].to_numpy())
+        is_amount = self._which == "mean" and self._fit.family.link_name == "log"
+        marked = self._sites(atlas.places, atlas.stack) if sites else []
+        return atlas.draw(ax, colours, is_amount, marked, boundaries)
+
+    def to_xarray(
+        self,
+        *,
+        threshold: float | None = None,
+        alpha: float = 0.05,
+        crs: Any = None,
+        by: Any = None,
+    ) -> Any:
+        """Return the prediction on a regular grid as rasters.
+
+        Parameters
+        ----------
+        threshold : float, optional
+            Add the layer ``exceedance``.
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+        crs : optional
+            The reference system of the rasters, such as "EPSG:32736". If the grid has
+            none, this must be the one that its coordinates are in. If it has another,
+            the rasters are reprojected, each pixel taking the value of the nearest cell.
+        by : str, list of str or array_like, optional
+            Make a dimension of its values; found without it as in `plot`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The columns of `summary_frame` on dimensions ``y`` and ``x``, north up, with
+            NaN as nodata. ``.to_netcdf(path)`` writes a CF file; with rioxarray,
+            ``.rio.to_raster(path)`` writes a GeoTIFF.
+        """
+        atlas = self._atlas(by, threshold, alpha)
+        return as_dataset(atlas.table, atlas.titles, atlas.places, atlas.stack, crs)
+
+    def _brief(self) -> tuple[str, pd.DataFrame, list[str]]:
+        """Only the rows that are shown are computed: a grid may have millions."""
+        data, head = self._data, copy.copy(self)
+        complete = data.complete[:_ROWS_IN_REPR]
+        targets = data.targets.take(slice(complete.sum()))
+        head._data = replace(
+            data, index=data.index[:_ROWS_IN_REPR], complete=complete, targets=targets
+        )
+        for cached in ("_marginals", "_moments"):
+            vars(head).pop(cached, None)
+        title = f"Prediction of {self._quantity} at {len(data.index):,} rows"
+        if lacking := (~data.complete).sum():
+            title += f", {lacking:,} of them with a missing input"
+        note = (
+            "summary_frame() has every row; see also plot(), aggregate(), exceedance()."
+        )
+        return title, head._table(0.05, obs=False), [note]

@@ -1,0 +1,81 @@
+"""The outcome of cross-validation, as users see it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._util.arrays import FloatArray
+from ..inputs import options
+from ..plots.canvas import GUIDE, axes, label
+from .validation import pit_histogram
+
+
+class CrossValidation:
+    """Scores of predictions for rows that were left out, from ``cross_validate``.
+
+    Attributes
+    ----------
+    predictions : DataFrame
+        For each row: ``fold``, ``observed``, ``predicted``, ``log_score``, ``crps``,
+        the predicted chances of less than and of at most what was observed
+        (``pit_lower``, ``pit_upper``), and whether its interval ``covered`` it.
+    scores : Series
+        The means of ``log_score`` and ``crps``, the ``rmse``, and the ``coverage``.
+        Smaller is better for the first three. Binomial values are proportions, and
+        intervals for counts cover more often than their level says.
+    """
+
+    def __init__(
+        self, predictions: pd.DataFrame, frequency: FloatArray, alpha: float
+    ) -> None:
+        self._scored = predictions["predicted"].notna().to_numpy()
+        self._weights = frequency[self._scored]
+        covered = (predictions["pit_upper"] >= alpha / 2) & (
+            predictions["pit_lower"] < 1 - alpha / 2
+        )
+        self.predictions = predictions.assign(
+            covered=covered.astype(float).where(self._scored)
+        )
+        rows = self.predictions[self._scored]
+        squares = (rows["observed"] - rows["predicted"]) ** 2
+        terms = [rows["log_score"], rows["crps"], squares, rows["covered"]]
+        means = np.average(terms, axis=1, weights=self._weights)
+        means[2] **= 0.5
+        self.scores = pd.Series(means, ["log_score", "crps", "rmse", "coverage"])
+
+    def plot_pit(self, bins: int = 10, ax: Any = None) -> Any:
+        """Plot the histogram of the probability integral transform.
+
+        It is flat for a calibrated model, U-shaped if the intervals are too narrow, and
+        humped if they are too wide. Counts use the non-randomised form.
+
+        Parameters
+        ----------
+        bins : int, default 10
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        bins, rows = (
+            options.count(bins, "bins", least=2),
+            self.predictions[self._scored],
+        )
+        limits = rows["pit_lower"].to_numpy(), rows["pit_upper"].to_numpy()
+        (ax,) = axes(ax)
+        heights = pit_histogram(*limits, self._weights, bins)
+        ax.bar(
+            np.arange(bins) / bins, heights, 1 / bins, align="edge", edgecolor="white"
+        )
+        ax.axhline(1, **{**GUIDE, "color": "black", "zorder": 3})
+        label(ax, "probability integral transform", "relative frequency")
+        return ax.figure
+
+    def __repr__(self) -> str:
+        folds = self.predictions["fold"].nunique()
+        head = f"Cross-validation of {self._scored.sum()} rows in {folds} folds"
+        return f"{head}\n{self.scores.to_string(float_format='{:.4g}'.format)}"

@@ -1,0 +1,101 @@
+"""Intervals for the measures, by a parametric bootstrap."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._util.messages import warn
+from .._util.noted import with_notes
+from .._util.parallel import run_all
+from ..host import DiagnosableResults, warn_of_doubts
+from ..inference.settings import Stream
+from ..inputs import options
+from . import table as r2
+from .mixin import R2Mixin, read_convention
+
+
+class BootstrapMixin(R2Mixin, DiagnosableResults):
+    """Intervals for the measures, by a parametric bootstrap."""
+
+    def bootstrap_r2(
+        self,
+        size: int = 200,
+        alpha: float = 0.05,
+        level: str = "group",
+        distance: str = "arc",
+        *,
+        rng: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Return intervals for the measures of `r2_table`, by a parametric bootstrap.
+
+        Each data set has latent effects of its own. After an MCML fit the refits use
+        expectation propagation, and their measures are moved by the gap between the
+        two methods on the real data.
+
+        Parameters
+        ----------
+        size : int, default 200
+            The number of data sets.
+        alpha : float, default 0.05
+            One minus the level of the percentile intervals.
+        level, distance : str
+            As in `zhang_r2`.
+        rng : int or Generator, optional
+            By default the call is repeatable.
+        n_jobs : int, optional
+            Workers for the refits.
+        progress : bool, optional
+            As in `GLGM.fit`.
+
+        Returns
+        -------
+        DataFrame
+            ``value``, ``std_err``, ``lower`` and ``upper``.
+        """
+        convention, alpha = read_convention(level, distance), options.probability(alpha)
+        seeds = self._generator(rng, Stream.SIMULATE).integers(
+            2**63, size=options.count(size, "size", 2)
+        )
+        quick = self._fit.deterministic()
+        work = partial(r2.simulated_values, quick, convention)
+        found = run_all(work, seeds.tolist(), n_jobs, "bootstrap", progress)
+        usable = [replicate for replicate in found if replicate is not None]
+        if len(usable) < 2:
+            raise ValueError(
+                "The simulated data sets could not be fitted: too few cases?"
+            )
+        if len(usable) < size:
+            warn(
+                f"{size - len(usable)} of {size} simulated data sets could not be fitted, "
+                "and are left out.",
+                ConvergenceWarning,
+            )
+        warn_of_doubts([doubt for _, doubt in usable], "bootstrap refits")
+        table = self.r2_table(level, distance)
+        value, notes = table["value"].to_numpy(), table.attrs["notes"]
+        replicates = np.array([values for values, _ in usable])
+        replicates += value - r2.values(quick, convention)
+        rows = []
+        for name, estimate, some in zip(table.index, value, replicates.T, strict=True):
+            known = some[np.isfinite(some)]
+            # The data sets without a value are the lowest, so few may be lost.
+            if len(known) >= max((1 - alpha / 2) * len(some), 2):
+                limits = np.quantile(known, [alpha / 2, 1 - alpha / 2])
+                rows.append([estimate, known.std(ddof=1), *limits])
+                continue
+            rows.append([estimate, np.nan, np.nan, np.nan])
+            if np.isfinite(estimate):
+                notes.append(
+                    f"{name} has no interval, as far tails rule it in "
+                    f"{len(some) - len(known)} of the simulated data sets. Use "
+                    "distance='deviance'."
+                )
+        columns = ["value", "std_err", "lower", "upper"]
+        return with_notes(pd.DataFrame(rows, table.index, columns), notes)

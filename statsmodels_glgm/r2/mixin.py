@@ -1,0 +1,238 @@
+"""Coefficients of determination."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+
+from .._util.design import without_columns
+from .._util.messages import warn
+from .._util.noted import with_notes
+from ..fitted.base import Doubt, Fit
+from ..host import FittedResults, checked, reduced_fits, require_same_rows
+from ..inputs.options import choice, flag
+from . import caveats, table
+from .variance import piepho_variances
+from .zhang import Convention, Explained
+
+
+def read_convention(level: str, distance: str) -> Convention:
+    return Convention(
+        choice(level, "level", ("group", "trial")),
+        choice(distance, "distance", ("arc", "squared", "deviance")),
+    )
+
+
+def stated(share: Explained, name: str) -> float:
+    """The value, with a warning if there is none."""
+    if share.is_ruled_by_tails:
+        warn(caveats.of_tails(share, name), ValueWarning)
+    return share.value
+
+
+class R2Mixin(FittedResults):
+    """Zhang's R² and Giorgi's extensions of it."""
+
+    def zhang_r2(
+        self, adjusted: bool = False, level: str = "group", distance: str = "arc"
+    ) -> float:
+        """Return the share of the variation that the covariates explain in a GLM.
+
+        This is Zhang's (2017) R², equation (1) of Giorgi (2018). On a model with
+        latent effects it is that of the plain GLM with the same covariates.
+
+        Parameters
+        ----------
+        adjusted : bool, default False
+            Allow for the number of coefficients.
+        level : {"group", "trial"}, default "group"
+            For binomial data. "group" compares observed and fitted proportions,
+            weighted by their trials. "trial" scores each 0/1 outcome, as the R
+            package rsq does, and is much smaller. They agree on 0/1 data.
+        distance : {"arc", "squared", "deviance"}, default "arc"
+            The squared arc length of the variance function, squared error, or the
+            unit deviance, which suits clumped counts.
+
+        Returns
+        -------
+        float
+            At most 1. Negative values are not clipped.
+        """
+        convention = read_convention(level, distance)
+        return self._zhang(convention, flag(adjusted, "adjusted")).value
+
+    def glgm_r2(self, level: str = "group", distance: str = "arc") -> float:
+        """Return the share explained by covariates and latent effects together.
+
+        This is equation (3) of Giorgi (2018): the unexplained variation is averaged
+        over the posterior of the effects. On a plain GLM it equals `zhang_r2`.
+
+        Parameters
+        ----------
+        level, distance : str
+            As in `zhang_r2`.
+
+        Returns
+        -------
+        float
+            NaN, with a warning, where the far tails of the posterior would make up
+            most of the unexplained variation. Use ``distance="deviance"`` then.
+        """
+        return stated(self._total(read_convention(level, distance)), "glgm_r2")
+
+    def partial_r2(
+        self,
+        terms: str | Iterable[str] | None = None,
+        reduced: Any = None,
+        adjusted: bool = False,
+        level: str = "group",
+        distance: str = "arc",
+    ) -> float:
+        """Return the share that terms explain of what the rest of the model cannot.
+
+        This is equation (5) of Giorgi (2018). The model is refitted without the
+        terms, latent effects included, and that fit is remembered.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Terms of the formula, or names of coefficients. By default all of the
+            covariates, which leaves an intercept.
+        reduced : results, optional
+            A fit to the same rows to compare with, in place of `terms`.
+        adjusted, level, distance
+            As in `zhang_r2`.
+
+        Returns
+        -------
+        float
+            NaN, with a warning, as in `glgm_r2`.
+
+        Notes
+        -----
+        A field can stand in for a spatially smooth covariate, so a small or negative
+        value does not show that the covariate is useless for prediction.
+        """
+        convention, adjusted = (
+            read_convention(level, distance),
+            flag(adjusted, "adjusted"),
+        )
+        if reduced is None:
+            other = self._without(terms)
+        elif terms is None:
+            host = self._with_mixins(reduced, "reduced")
+            require_same_rows(self, host, "The full and the reduced model")
+            other = checked(host._fit, "the reduced model")
+        else:
+            raise ValueError("Give terms or reduced, not both.")
+        return stated(Explained(self._fit, other, convention, adjusted), "partial_r2")
+
+    def partial_r2_table(
+        self,
+        adjusted: bool = False,
+        level: str = "group",
+        distance: str = "arc",
+        *,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """Return `partial_r2` for each term of the formula; a factor is one term.
+
+        Parameters
+        ----------
+        adjusted, level, distance
+            As in `zhang_r2`.
+        n_jobs : int, optional
+            Workers for the refits.
+
+        Returns
+        -------
+        DataFrame
+            ``partial_r2``, its ``mc_error``, and the term's number of columns, ``df``.
+
+        Notes
+        -----
+        For a main effect that is also in an interaction, the value depends on how the
+        other variable is coded.
+        """
+        convention, fit = read_convention(level, distance), self._fit
+        terms, rows, notes = self._labels.terms, [], []
+        designs = [without_columns(fit.obs.exog, columns) for columns in terms.values()]
+        for term, reduced in zip(
+            terms, reduced_fits(fit, designs, n_jobs), strict=True
+        ):
+            share = Explained(fit, reduced, convention, flag(adjusted, "adjusted"))
+            df = convention.residual_df(reduced) - convention.residual_df(fit)
+            rows.append([share.value, share.mc_error, round(df)])
+            notes += caveats.of_share(share, f"The partial R-squared of {term}")
+        columns = ["partial_r2", "mc_error", "df"]
+        return with_notes(pd.DataFrame(rows, list(terms), columns), notes)
+
+    def r2_table(self, level: str = "group", distance: str = "arc") -> pd.DataFrame:
+        """Return every R² measure that applies to this model.
+
+        Measures based on the likelihood are absent for quasi and REML fits, and
+        McFadden's and Nagelkerke's also for a continuous response. Piepho's and
+        Nakagawa's are listed for models with latent effects.
+
+        Parameters
+        ----------
+        level, distance : str
+            As in `zhang_r2`, for Zhang's and Giorgi's measures.
+
+        Returns
+        -------
+        DataFrame
+            A row per measure, with columns ``value`` and ``mc_error``. The reason for
+            a missing or negative value is printed with the table, and kept in its
+            ``attrs["notes"]``.
+        """
+        convention, fit = read_convention(level, distance), self._fit
+        notes = [message for _, message in self._doubts()]
+        for message in notes:
+            warn(message, ConvergenceWarning)
+        shares = None if fit.without_effects() is fit else table.giorgi(fit, convention)
+        measures = table.measures(fit, convention, shares)
+        if shares:
+            for name, share in shares.items():
+                notes += caveats.of_share(share, name)
+            pair = fit, fit.intercept_only()
+            notes += caveats.of_piepho(
+                *(piepho_variances(f, "asv", None, fit.reml) for f in pair)
+            )
+        return with_notes(pd.DataFrame(measures, index=["value", "mc_error"]).T, notes)
+
+    def _doubts(self, with_partial: bool = True) -> list[tuple[Doubt, str]]:
+        """About the fits that the measures rest on, each with what to say of it."""
+        fit = self._fit
+        refits = {"the plain GLM": fit.without_effects(), "the null model": fit.null()}
+        if with_partial:
+            refits["the reduced model"] = fit.intercept_only()
+        return [
+            (refit.doubt, refit.doubt.of(f"The refit of {name}"))
+            for name, refit in refits.items()
+            if refit is not fit and refit.doubt
+        ]
+
+    def _zhang(self, convention: Convention, adjusted: bool = False) -> Explained:
+        plain = self._fit.without_effects()
+        if plain is not self._fit:
+            checked(plain, "the plain GLM")
+        return Explained(plain, self._null(), convention, adjusted)
+
+    def _total(self, convention: Convention) -> Explained:
+        return Explained(self._fit, self._null(), convention)
+
+    def _null(self) -> Fit:
+        return checked(self._fit.null(), "the null model")
+
+    def _without(self, terms: str | Iterable[str] | None) -> Fit:
+        fit = self._fit
+        if terms is None:
+            reduced = fit.intercept_only()
+        else:
+            columns = self._labels.columns_of(terms)
+            reduced = fit.reduced(without_columns(fit.obs.exog, columns))
+        return fit if reduced is fit else checked(reduced, "the reduced model")

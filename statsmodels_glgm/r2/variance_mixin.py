@@ -1,0 +1,120 @@
+"""R² measures built on variance components."""
+
+from __future__ import annotations
+
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._util.messages import warn
+from .._util.noted import with_notes
+from ..fitted.plain import PlainFit
+from ..host import FittedResults, checked
+from ..inputs.options import choice, flag
+from . import caveats, variance
+
+
+def _read_residual(residual: str | None) -> str | None:
+    return (
+        None if residual is None else choice(residual, "residual", ("latent", "delta"))
+    )
+
+
+class VarianceMixin(FittedResults):
+    """Piepho's and Nakagawa's R²."""
+
+    def _piepho_variances(
+        self, kind: str, residual: str | None, reml: bool | None
+    ) -> list[variance.Variances]:
+        """Those of the model, and of the model with an intercept alone."""
+        kind, fit = choice(kind, "kind", ("asv", "amv")), self._fit
+        reml = fit.reml if reml is None else flag(reml, "reml")
+        if not (isinstance(fit, PlainFit) and fit.family.is_linear):
+            fit = fit.by_criterion(reml)
+        fits = [
+            each if each is self._fit else checked(each, "the model")
+            for each in (fit, fit.intercept_only())
+        ]
+        if kind == "amv" and any(each.has_endless_range for each in fits):
+            warn(
+                "The range of the field reaches far beyond the region, with or without "
+                "the covariates, so its marginal variance is arbitrary. Use kind='asv'.",
+                ConvergenceWarning,
+            )
+        return [
+            variance.piepho_variances(f, kind, _read_residual(residual), reml)
+            for f in fits
+        ]
+
+    def piepho_r2(
+        self, kind: str = "asv", residual: str | None = None, reml: bool | None = None
+    ) -> pd.Series:
+        """Return Piepho's (2019) shares of the variance of the null model.
+
+        The null model is the refit whose only fixed effect is an intercept. For a
+        response that is not Gaussian, variances are on the scale of the link.
+
+        Parameters
+        ----------
+        kind : {"asv", "amv"}, default "asv"
+            The average semivariance of pairs of rows, which allows for their
+            correlation; or the average marginal variance.
+        residual : {"latent", "delta"}, optional
+            The residual variance on the link scale: that of the threshold model (the
+            default for 0/1 data), or by the delta method at each row's fixed part.
+        reml : bool, optional
+            For a Gaussian model; by default the fit's own criterion. A linear model
+            gives its R² by ML, the default, and its adjusted R² by REML.
+
+        Returns
+        -------
+        Series
+            ``fixed``, ``random`` and their sum, ``total``. An effect that each row has
+            to itself, such as a nugget on single rows, counts as residual. Where
+            ``fixed`` is negative, the reason is printed with it, and kept in its
+            ``attrs["notes"]``.
+        """
+        pair = self._piepho_variances(kind, residual, reml)
+        shares = pd.Series(variance.piepho(*pair), list(variance.PIEPHO))
+        notes = caveats.of_piepho(*pair)
+        return with_notes(shares, notes) if notes else shares
+
+    def piepho_components(
+        self, kind: str = "asv", residual: str | None = None, reml: bool | None = None
+    ) -> pd.DataFrame:
+        """Return `piepho_r2`, whose arguments it takes, by variance component.
+
+        Returns
+        -------
+        DataFrame
+            For each effect and the residual: its ``variance``, its ``null_variance``,
+            its ``share`` of the null model's total, and the part of that total that the
+            covariates take from it, ``explained``. The last adds up to ``fixed``.
+        """
+        full, null = self._piepho_variances(kind, residual, reml)
+        ours, theirs = (pd.Series({**v.random, **v.residual}) for v in (full, null))
+        return pd.DataFrame(
+            {
+                "variance": ours,
+                "null_variance": theirs,
+                "share": ours / null.total,
+                "explained": (theirs - ours) / null.total,
+            }
+        )
+
+    def nakagawa_r2(self, *, residual: str | None = None) -> pd.Series:
+        """Return the marginal and conditional R² of Nakagawa and others (2017).
+
+        Parameters
+        ----------
+        residual : {"latent", "delta"}, optional
+            As in `piepho_r2`, except that the delta method is taken at the overall
+            mean of the response.
+
+        Returns
+        -------
+        Series
+            ``marginal``, the share of the variance on the link scale that the covariates
+            account for; and ``conditional``, which adds the latent effects.
+        """
+        found = variance.nakagawa(self._fit, _read_residual(residual))
+        return pd.Series(found, list(variance.NAKAGAWA))

@@ -1,0 +1,1 @@
+"""A family and a term from outside the package. The manual shows both."""
