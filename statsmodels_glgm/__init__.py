@@ -9,6 +9,7 @@ import statsmodels.formula.api as _smf
 from .checks import compare, variogram
 from .extend.extension import extend
 from .extend.glm import GLM
+from .inputs.fields import Field
 from .latent.kernels import (
     Covariance,
     Exponential,
@@ -27,14 +28,15 @@ __version__ = "0.1.0"
 
 glgm = GLGM.from_formula
 _smf.glgm = glgm
-# Saved results name this class, so it needs a path that will never move.
-GLM.__module__ = __name__
+# Pickles name these classes, so they need a path that will never move.
+GLM.__module__ = Field.__module__ = __name__
 
 __all__ = [
     "GLGM",
     "GLM",
     "Covariance",
     "Exponential",
+    "Field",
     "GLGMResults",
     "Matern",
     "Spherical",

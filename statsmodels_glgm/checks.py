@@ -5,16 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from ._util.arrays import FloatArray
 from .diagnostics.comparison import comparison_table
-from .diagnostics.variogram import semivariances
+from .diagnostics.variogram import Layout, semivariances
 from .diagnostics.variogram_results import Variogram
 from .extend.extension import with_mixins
 from .fitted.base import DiagnosableFit
 from .inference.settings import Stream
 from .inputs import options
-from .inputs.covariates import find_coordinates
+from .inputs.coordinates import Coordinates
+from .inputs.covariates import find_coordinates, find_times
 
 
 def variogram(
@@ -24,6 +27,9 @@ def variogram(
     scale: str = "quantile",
     bins: int = 10,
     max_distance: float | None = None,
+    directions: int | Sequence[float] | None = None,
+    time: Any = None,
+    lags: int = 3,
     simulations: int | None = None,
     metric: str | None = None,
     rng: Any = None,
@@ -50,6 +56,14 @@ def variogram(
     max_distance : float, optional
         The longest distance that is shown or tested. By default the variogram goes to
         half the width of the region.
+    directions : int or list of float, optional
+        Show a variogram in each of so many directions, or of these, in degrees
+        anticlockwise from the first coordinate. The test stays one of all directions.
+    time : str, array_like or True, optional
+        Keep the times of a location apart, and show a variogram for each lag between
+        them. The test is then among neighbours in space and time. True takes the model's.
+    lags : int, default 3
+        How many of the shortest lags to show, from zero.
     simulations : int, optional
         By default the test takes 1,999, or 19,999 where its p-value is near a usual
         threshold, and fewer in a large survey; the envelope takes 499.
@@ -68,21 +82,45 @@ def variogram(
         raise TypeError("variogram does not take MixedLM results. Fit with smf.glgm.")
     scale = options.choice(scale, "scale", ("quantile", "link"))
     where = find_coordinates(coords, metric, host._labels)
-    found = semivariances(
-        fit,
-        where.cartesian(),
-        scale == "link",
+    is_timed = time is not None and time is not False
+    if is_timed and directions is not None:
+        raise ValueError("Give directions or time, not both.")
+    layout = Layout(
         options.count(bins, "bins", least=2),
         None
         if max_distance is None
         else options.positive(max_distance, "max_distance"),
+        None if directions is None else _read_directions(directions, where),
+        find_times(time, host._labels, "Name its column.")[1] if is_timed else None,
+        options.count(lags, "lags"),
+    )
+    found = semivariances(
+        fit,
+        where.cartesian(),
+        scale == "link",
+        layout,
         None
         if simulations is None
         else options.count(simulations, "simulations", least=19),
         host._generator(rng, Stream.RESIDUALS),
     )
     host._warn_of_missing(where.values, "coords")
-    return Variogram(found, fit, scale, where.distance_unit)
+    layer = "lag" if is_timed else None if directions is None else "direction"
+    return Variogram(found, fit, scale, where.distance_unit, layer)
+
+
+def _read_directions(directions: Any, where: Coordinates) -> FloatArray:
+    if where.cartesian().shape[1] != 2:
+        raise ValueError(
+            "directions needs two coordinates in a plane. Project any degrees."
+        )
+    if not np.ndim(directions):
+        count = options.count(directions, "directions", least=2)
+        return 180 * np.arange(count) / count
+    angles = np.asarray(directions, dtype=float)
+    if not (angles.size and np.isfinite(angles).all()):
+        raise ValueError("directions must be a number of them, or a list of degrees.")
+    return np.unique(angles % 180)
 
 
 def compare(

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from ._util.arrays import FloatArray
+from ._util.design import without_columns
 from ._util.messages import warn
 from ._util.parallel import run_all
-from .fitted.base import DiagnosableFit, Doubt, Fit
+from .fitted.base import DiagnosableFit, Doubt, Fit, Reduction
 from .inputs.columns import name_rows
 from .inputs.labels import Labels
 from .inputs.options import seed_of
@@ -31,6 +32,12 @@ class FittedResults:
     def _with_mixins(self, results: Any, argument: str) -> Any:
         """Other results, such as statsmodels' own, in this form."""
         raise NotImplementedError
+
+    def _reduction(self, terms: str | Iterable[str]) -> Reduction:
+        """The model without these terms."""
+        names, labels = [terms] if isinstance(terms, str) else list(terms), self._labels
+        exog = without_columns(self._fit.obs.exog, labels.columns_of(names))
+        return Reduction(exog, frozenset(k for n in names for k in labels.curves_of(n)))
 
     def _generator(self, rng: Any, stream: int) -> np.random.Generator:
         return np.random.default_rng(
@@ -82,10 +89,12 @@ def warn_of_doubts(doubts: Sequence[Doubt | None], things: str) -> None:
 
 
 def reduced_fits(
-    fit: AnyFit, designs: Sequence[FloatArray], n_jobs: int | None
-) -> list[AnyFit]:
-    new = [fit.obs.with_exog(exog) for exog in designs if not fit.knows(exog)]
-    for refit in run_all(fit.refit, new, n_jobs, "refitting"):
-        fit.remember(refit)
-    fits = [fit.reduced(exog) for exog in designs]
+    fit: Fit, reductions: Sequence[Reduction], n_jobs: int | None
+) -> list[Fit]:
+    new = [each for each in reductions if not fit.knows(each)]
+    for each, refit in zip(
+        new, run_all(fit.refit_reduced, new, n_jobs, "refitting"), strict=True
+    ):
+        fit.remember(each, refit)
+    fits = [fit.reduced(each) for each in reductions]
     return [each if each is fit else checked(each, "a reduced model") for each in fits]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -31,23 +31,34 @@ from .fitted.latent import LatentFit
 from .inference.estimation import estimate, with_neighbor_check
 from .inference.evaluation import Evaluation
 from .inference.problem import Specification
+from .inference.scaling import with_references, with_scaled_neighbours
 from .inference.settings import Settings
 from .inputs import options
 from .inputs.columns import preview
+from .inputs.fields import Field
 from .inputs.formula import caller_namespace
 from .inputs.from_formula import reevaluated, table_from_formula
 from .inputs.labels import Labels, find_terms, response_name
+from .inputs.latent_terms import read_terms
 from .inputs.observations import read_observations
-from .inputs.problem import checked_problem, read_neighbors, read_points
+from .inputs.problem import checked_problem, read_neighbors, read_points, require_terms
 from .inputs.table import VECTORS, Table, read_table, usable_rows
 from .latent.kernels import Covariance
-from .latent.structure import usual_terms
+from .latent.structure import Structure
 from .latent.terms.base import Term
 from .results import GLGMResults, GLGMResultsWrapper
 from .storage import pickling
 from .storage.state import pack_model, unpack_model
 
-_ROW_ARGUMENTS = (*VECTORS, "coords", "groups", "metric", "missing")
+_ROW_ARGUMENTS = (
+    *VECTORS,
+    "coords",
+    "groups",
+    "metric",
+    "missing",
+    "fields",
+    "exog_re",
+)
 # statsmodels 0.15 renamed this argument.
 _SPEC_ARGUMENT = "model_spec" if "model_spec" in GLM._kwargs_allowed else "design_info"
 
@@ -75,7 +86,7 @@ class GLGM(GLM, GenericLikelihoodModel):
 
     Given the latent effects, the response follows a GLM with linear predictor
     ``exog @ beta + offset + S(x) + nugget + group effects``, where ``S`` is a
-    stationary Gaussian process.
+    Gaussian process, or the sum of several `fields`.
 
     Parameters
     ----------
@@ -114,6 +125,12 @@ class GLGM(GLM, GenericLikelihoodModel):
         large surveys feasible. "auto" does so above 3,000 distinct locations.
     neighbors : int, optional
         How many neighbours that is; 20 by default. The fit checks whether they suffice.
+    fields : list of Field, optional
+        Fields that change in time, are anisotropic, or multiply a covariate. By default
+        there is one plain field, if there are `coords`.
+    exog_re : array_like, optional
+        The design of the effects of each of `groups`, which are correlated; a column of
+        ones is the intercept.
 
     See Also
     --------
@@ -139,6 +156,8 @@ class GLGM(GLM, GenericLikelihoodModel):
         fixed: Mapping[str, float] | None = None,
         approx: str = "auto",
         neighbors: int | None = None,
+        fields: Sequence[Field] | None = None,
+        exog_re: ArrayLike | None = None,
         **kwargs: Any,
     ) -> None:
         given = locals()
@@ -154,35 +173,48 @@ class GLGM(GLM, GenericLikelihoodModel):
             table = read_table(endog, exog, arguments, ours.has_trials)
             table = usable_rows(table, missing)
         self._table = table
-        names = _coefficient_names(table)
-        obs = read_observations(table, ours, names)
         points = read_points(table, self.nugget)
-        self.neighbors = read_neighbors(approx, neighbors, points)
+        latent = read_terms(table, points, self.covariance, self.nugget)
+        designed, terms = (
+            replace(table, exog=latent.exog),
+            (*latent.terms, *self._terms),
+        )
+        names = _coefficient_names(designed)
+        obs = read_observations(designed, ours, names)
+        require_terms(terms)
+        structure = Structure.of(points, terms)
+        self.neighbors = read_neighbors(approx, neighbors, structure)
         self.approx = "exact" if self.neighbors is None else "vecchia"
-        terms = (*usual_terms(points, self.covariance, self.nugget), *self._terms)
         spec = Specification(obs, points, ours, terms, self.fixed, self.neighbors)
-        self._problem = checked_problem(spec)
+        self._problem = checked_problem(spec, structure)
         self._settings = Settings(self._method(None))
-        self._initialise_parents(own_family(family), names)
+        self._initialise_parents(designed, own_family(family), names)
+        of_smooths = {
+            k: np.concatenate([*v.values()]) for k, v in latent.smooths.items()
+        }
         self._labels = Labels(
             table.index,
             response_name(self.endog_names),
             names,
-            find_terms(table.formula, names, obs.exog),
+            {**find_terms(table.formula, names, obs.exog), **of_smooths},
             table.formula,
             table.frame,
             table.coordinates,
+            smooths=latent.smooths,
+            source=table,
         )
 
-    def _initialise_parents(self, family: families.Family, names: list[str]) -> None:
-        table, extra = self._table, {}
+    def _initialise_parents(
+        self, table: Table, family: families.Family, names: list[str]
+    ) -> None:
+        extra = {}
         endog, exog = table.endog.copy(), table.exog.set_axis(names, axis=1).copy()
         if not all(isinstance(name, str) for name in endog.columns):
             endog.columns = ["y"] if endog.shape[1] == 1 else ["y1", "y2"]
         if not table.labelled:
             endog, exog = endog.to_numpy(copy=True), exog.to_numpy(copy=True)
         if table.formula:
-            extra = {"formula": table.formula.text, _SPEC_ARGUMENT: table.formula.spec}
+            extra = {"formula": table.formula_text, _SPEC_ARGUMENT: table.formula.spec}
         vectors = {
             name: pd.Series(
                 values, name=table.vector_columns.get(name, name), copy=True
@@ -192,7 +224,10 @@ class GLGM(GLM, GenericLikelihoodModel):
         super().__init__(endog, exog, family, **vectors, **extra)
         self.coords = table.coordinates and table.coordinates.values.copy()
         self.metric = table.coordinates and table.coordinates.metric
-        self.groups = table.groups or None
+        self.groups, self.fields = (
+            table.groups or None,
+            table.fields and list(table.fields),
+        )
         self._init_keys += [
             "coords",
             "covariance",
@@ -202,6 +237,7 @@ class GLGM(GLM, GenericLikelihoodModel):
             "fixed",
             "approx",
             "neighbors",
+            "fields",
         ]
         self.data.frame = None if table.frame is None else table.frame.copy(deep=False)
         self.data.xnames = names
@@ -236,7 +272,9 @@ class GLGM(GLM, GenericLikelihoodModel):
         Parameters
         ----------
         formula : str
-            Such as ``"npos + nneg ~ elevation"``.
+            Such as ``"npos + nneg ~ elevation"``. It may have random effects as in lme4:
+            ``(1 | g)``, ``(x | g)``, ``(x || g)``, ``(0 + x | g)``, ``(1 | a/b)``; and
+            penalised smooths, ``s(x, k=10, by=None, cyclic=False)``.
         data : DataFrame
             From pandas, geopandas or polars. It is not modified.
         subset : array_like, optional
@@ -247,6 +285,7 @@ class GLGM(GLM, GenericLikelihoodModel):
             The other arguments of `GLGM`. ``coords``, ``groups``, ``offset``,
             ``exposure`` and the weights may name columns; ``groups`` also takes
             ``"site:year"`` for an interaction and ``"region/site"`` for nesting.
+            ``re_formula="~x"`` gives each of those slopes, as in ``MixedLM``.
             Incomplete rows are dropped unless ``missing="raise"``.
 
         Returns
@@ -257,9 +296,11 @@ class GLGM(GLM, GenericLikelihoodModel):
         if isinstance(subset, families.Family):
             raise TypeError("The third argument is subset. Write family=... by name.")
         terms = kwargs.pop("_terms", ())
-        options.refuse_unknown(kwargs, _argument_names(), "glgm")
+        options.refuse_unknown(kwargs, [*_argument_names(), "re_formula"], "glgm")
+        re_formula = kwargs.pop("re_formula", None)
         given = inspect.signature(GLGM).bind(None, None, *args, **kwargs).arguments
         rows = {name: given.get(name) for name in _ROW_ARGUMENTS}
+        rows["re_formula"] = re_formula
         is_binomial = adopted(given.get("family")).has_trials
         columns = [name for term in terms for name in term.columns]
         table = table_from_formula(
@@ -292,15 +333,15 @@ class GLGM(GLM, GenericLikelihoodModel):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they were given when the model was made
             twin = self._with_table(self._table)
-        twin._settings = self._settings
+        twin._settings, twin._problem = self._settings, self._problem
         return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pickling.reduced("GLGM", model=pack_model(self))
 
     def __repr__(self) -> str:
-        formula = self._table.formula
-        what = repr(formula.text) if formula else self._labels.response
+        formula = self._table.formula_text
+        what = repr(formula) if formula else self._labels.response
         return (
             f"<{type(self.family).__name__} GLGM of {what} for {len(self._table.index):,} "
             f"rows, with {', '.join(self._problem.all_names)}; fit() estimates it>"
@@ -309,11 +350,14 @@ class GLGM(GLM, GenericLikelihoodModel):
     def _forget_other_columns(self) -> None:
         table = self._table
         if table.formula and table.frame is not None:
-            frame = pd.DataFrame(table.frame[table.formula.columns(table.frame)])
-            self._table, self._labels = (
-                replace(table, frame=frame),
-                replace(self._labels, frame=frame),
+            formulas = [table.formula, *(side.formula for side in table.sides.values())]
+            used = dict.fromkeys(
+                k for each in formulas for k in each.columns(table.frame)
             )
+            frame = pd.DataFrame(table.frame[list(used)])
+            sides = {k: replace(side, frame=frame) for k, side in table.sides.items()}
+            self._table = replace(table, frame=frame, sides=sides)
+            self._labels = replace(self._labels, frame=frame, source=self._table)
         self.data.frame = self.coords = self.groups = None
 
     def _method(self, method: str | None) -> str:
@@ -406,9 +450,9 @@ class GLGM(GLM, GenericLikelihoodModel):
     def _fit_with(
         self, settings: Settings, start: FloatArray | None, progress: bool | None
     ) -> GLGMResultsWrapper:
-        problem = self._problem
         try:
             with progress_bar(progress) as tick:
+                problem = self._problem = with_scaled_neighbours(self._problem, tick)
                 found = with_neighbor_check(
                     problem, estimate(problem, settings, start, tick)
                 )
@@ -445,6 +489,7 @@ class GLGM(GLM, GenericLikelihoodModel):
         settings = self._settings
         if method is not None:
             settings = replace(settings, method=self._method(method))
+        self._problem = with_scaled_neighbours(self._problem)
         return Evaluation(self._problem, settings, self._internal(params))
 
     def loglike(
@@ -518,6 +563,9 @@ def _load_model(state: Mapping[str, Any]) -> GLGM:
         warnings.simplefilter("ignore")  # they were given when the model was made
         model = GLGM(table.endog, table.exog, **arguments, _table=table)
     model._settings = settings
+    model._problem = with_references(
+        model._problem, state["model"].get("references", {})
+    )
     return model
 
 

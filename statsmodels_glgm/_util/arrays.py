@@ -98,6 +98,21 @@ class Points:
             self.without,
         )
 
+    def after(self, others: Points) -> Points:
+        """`others` and then these, with the inputs that these have."""
+        coords = None
+        if self.coords is not None and others.coords is not None:
+            coords = np.vstack([others.coords, self.coords])
+        return Points(
+            others.size + self.size,
+            coords,
+            {k: np.r_[others.levels[k], v] for k, v in self.levels.items()},
+            {
+                k: np.r_[others.columns.get(k, np.ones(others.size)), v]
+                for k, v in self.columns.items()
+            },
+        )
+
     def distinct(self) -> tuple[IntArray, IntArray]:
         """One position for each distinct point, and each point's rank among them."""
         coords = [] if self.coords is None else [self.coords]

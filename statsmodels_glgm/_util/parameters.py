@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum
@@ -22,28 +23,32 @@ class Transform:
     prefix: str
     #: Open at both ends.
     domain: tuple[float, float] = (-np.inf, np.inf)
+    #: Between two finite ends, the logit is this many times the unbounded value.
+    steepness: float = 1.0
 
     def unbounded(self, value: Any) -> Any:
         low, high = self.domain
         if np.isfinite(high):
-            return special.logit((value - low) / (high - low))
+            return special.logit((value - low) / (high - low)) / self.steepness
         return np.log(value - low) if np.isfinite(low) else value
 
     def natural(self, x: Any) -> Any:
         low, high = self.domain
         if np.isfinite(high):
-            return low + (high - low) * special.expit(x)
+            return low + (high - low) * special.expit(self.steepness * x)
         return low + np.exp(x) if np.isfinite(low) else x
 
     def slope(self, value: Any) -> Any:
         """Of `natural`, where it has this value."""
         low, high = self.domain
         if np.isfinite(high):
-            return (value - low) * (high - value) / (high - low)
+            return self.steepness * (value - low) * (high - value) / (high - low)
         return value - low if np.isfinite(low) else 1.0
 
 
 LOG = Transform("log_", (0.0, np.inf))
+IDENTITY = Transform("")
+ATANH = Transform("atanh_", (-1.0, 1.0), 2.0)
 
 
 class Role(Enum):
@@ -53,6 +58,8 @@ class Role(Enum):
     RANGE = "range"
     #: A family's own variance. The plain GLM's has the latent variance in it too.
     DISPERSION = "dispersion"
+    #: The variance of a smooth's bends. At zero it is a straight line, which is no fault.
+    PENALTY = "penalty"
     SHAPE = "shape"
 
 
@@ -96,3 +103,28 @@ class Parameter:
         """The derivative of a function of the values, by central differences."""
         up, down = (function(self.nudged(values, step)) for step in (_STEP, -_STEP))
         return (np.asarray(up) - np.asarray(down)) / (2 * _STEP)
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A function of some parameters that is reported with them.
+
+    It is ``outer(inner(values))``, where `outer` rises, and the estimate of `inner` is
+    about normal. An angle has a `period`.
+    """
+
+    name: str
+    sources: tuple[Parameter, ...]
+    inner: Callable[[Mapping[str, float]], float]
+    outer: Callable[[Any], Any] = np.asarray
+    period: float | None = None
+
+    def slopes(self, values: Mapping[str, float]) -> FloatArray:
+        """Of `inner`, in each of the `sources`."""
+        here = self.inner(values)
+
+        def change(at: Mapping[str, float]) -> float:
+            moved = self.inner(at) - here
+            return math.remainder(moved, self.period) if self.period else moved
+
+        return np.array([each.difference(change, values) for each in self.sources])

@@ -53,8 +53,7 @@ def _test(
         return row, "the deviance is scaled by the dispersion of the larger quasi fit."
     test = nesting.ratio_test(small, large)
     row, note = {"lr_stat": test.statistic, "lr_df": test.df, "pvalue": test.pvalue}, ""
-    terms = large.problem.structure.processes if isinstance(large, LatentFit) else []
-    adds_process = any(term.name in added for term in terms)
+    adds_process = nesting.loses_a_range(small, large, added)
     if adds_process:
         row["pvalue"] = np.nan
         note = (

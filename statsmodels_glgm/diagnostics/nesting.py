@@ -8,12 +8,15 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
+from .._util.arrays import Points
 from .._util.design import spans
 from .._util.errors import REFIT_FAILURES
 from .._util.parallel import run_all
+from .._util.parameters import LOG
 from ..fitted.base import DiagnosableFit, Doubt, Fit
 from ..fitted.latent import LatentFit
 from ..fitted.plain import PlainFit
+from ..latent.terms.base import Term
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,7 @@ def _added_by_family(small: DiagnosableFit, large: DiagnosableFit) -> list[str] 
 def _added_effects(small: DiagnosableFit, large: LatentFit) -> list[str] | None:
     theirs, held = large.problem.structure, large.problem.spec.fixed
     added = {term.name: term for term in theirs.terms}
+    bounded: list[str] = []
     if isinstance(small, LatentFit):
         ours, spec = small.problem.structure, small.problem.spec
         if any(spec.fixed.get(k) != v for k, v in held.items() if k in small.values):
@@ -91,15 +95,46 @@ def _added_effects(small: DiagnosableFit, large: LatentFit) -> list[str] | None:
             return None
         for term in ours.terms:
             twin = added.pop(term.name, None)
-            if twin is None or not twin.includes(term, large.problem.names):
+            more = twin.added_to(term, large.problem.names) if twin else None
+            if twin is None or more is None:
                 return None
             if not _same_partition(
                 term.index[ours.row_unit], twin.index[theirs.row_unit]
             ):
                 return None
-    # An effect whose variance is held above zero cannot vanish.
-    variances = {name for term in added.values() for name in term.variance_names}
-    return None if variances & set(held) else list(added)
+            if not _same_columns(term, spec.points, large.problem.spec.points):
+                return None
+            bounded += more
+    # A parameter that is held away from zero cannot vanish.
+    bounded += [name for term in added.values() for name in term.variance_names]
+    known = small.values if isinstance(small, LatentFit) else {}
+    shapes = [
+        p.name for p in theirs.parameters if p.transform != LOG and p.name not in known
+    ]
+    return None if any(held.get(name) for name in bounded + shapes) else bounded
+
+
+def _same_columns(term: Term, ours: Points, theirs: Points) -> bool:
+    return all(
+        any(
+            np.array_equal(ours.columns[name], other)
+            for other in theirs.columns.values()
+        )
+        for name in term.columns
+    )
+
+
+def loses_a_range(small: Fit, large: Fit, added: list[str]) -> bool:
+    """Whether a parameter of an added field has no meaning where its variance is zero."""
+    if not isinstance(large, LatentFit):
+        return False
+    known = small.values if isinstance(small, LatentFit) else {}
+    return any(
+        each.name in large.problem.names and each.name not in known
+        for term in large.problem.structure.processes
+        if term.variance_names[0] in added
+        for each in term.parameters[1:]
+    )
 
 
 def _simulated_ratio(

@@ -205,7 +205,7 @@ class PlotsMixin(DiagnosticsMixin):
         ----------
         term : str
             A variable of the formula, or a term in one variable. All of the terms in
-            that variable move with it.
+            that variable move with it, smooths too.
         ax : Axes, optional
 
         Returns
@@ -213,10 +213,20 @@ class PlotsMixin(DiagnosticsMixin):
         Figure
         """
         fit = self._fit
-        covariate, grid, design = varying_design(term, self._labels, fit.obs.exog)
+        sweep = varying_design(term, self._labels, fit.obs.exog)
+        covariate, grid, design = sweep.covariate, sweep.grid, sweep.design
         observed, offset, name = self._observed()
-        variance = np.einsum("ij,jk,ik->i", design, fit.coef_covariance, design)
-        spread = np.outer([-1.96, 0, 1.96], np.sqrt(np.maximum(variance, 0)))
+        if isinstance(fit, LatentFit) and fit.smooth_sizes:
+            names, structure = self._labels.coefficients, fit.problem.structure
+            design = structure.with_free_columns(design, sweep.points, names)
+            eta, variance = fit.curves.at(design, sweep.points)
+        else:
+            eta = design @ fit.coef
+            variance = np.einsum("ij,jk,ik->i", design, fit.coef_covariance, design)
+        eta, spread = (
+            offset + eta,
+            np.outer([-1.96, 0, 1.96], np.sqrt(np.maximum(variance, 0))),
+        )
         (ax,) = axes(ax)
         is_alone = len(self._labels.terms) < 2
         label(
@@ -234,13 +244,15 @@ class PlotsMixin(DiagnosticsMixin):
                 weights = weights * np.exp(fit.obs.offset - fit.obs.offset.max())
             means = draw.bin_means(covariate.values, observed, weights, is_curve)
             draw.binned_points(ax, *means, with_limits=fit.is_binary)
-        eta = offset + design @ fit.coef
         with np.errstate(all="ignore"):
             curves = fit.inverse_link(eta + spread)
         averaged = None
         if isinstance(fit, LatentFit) and fit.family.link_name != "identity":
-            variance = sum(part.mean_variance for part in fit.components())
-            averaged = Averaging(fit.family, variance).mean(eta)
+            terms = [t for t in fit.problem.structure.terms if not t.is_smooth]
+            variance = np.sum(
+                [t.variance(fit.values, sweep.points) for t in terms], axis=0
+            )
+            averaged = Averaging.of(fit.family, variance).mean(eta) if terms else None
         draw.fitted_curve(ax, grid, curves, averaged, joined=is_curve)
         if is_skewed_count and not fit.is_binary:
             draw.log_scale(ax, observed)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from .._util.arrays import FloatArray, IntArray
-from .._util.design import has_constant, without_columns
+from .._util.design import has_constant
 from .._util.parallel import run_all
 from .._util.parameters import Transform
 from ..families.links import LINKS
@@ -24,7 +25,7 @@ from ..inputs.labels import droppable
 from ..r2.mixin import stated
 from ..r2.zhang import Explained
 from . import residuals
-from .nesting import deviance_test, ratio_test
+from .nesting import boundary_pvalue, deviance_test, ratio_test
 from .profile import SignedRoot, signed_root
 from .profile_results import Profile, warn_if_doubtful
 
@@ -60,22 +61,22 @@ class RefitMixin(DiagnosableResults):
         DataFrame
             ``df``, the ``deviance`` that the term explains, ``chi2`` and ``pvalue``.
             Where a GLM's dispersion is estimated, ``F`` replaces ``chi2``. With latent
-            effects the tests are likelihood ratios, by ML even after a REML fit.
+            effects the tests are likelihood ratios, by ML even after a REML fit. The
+            ``df`` of a smooth counts its line and its variance.
         """
         kind = options.choice(kind, "kind", ("sequential", "drop"))
         fit, terms = self._fit.by_criterion(reml=False), self._labels.terms
         if fit is not self._fit:
             checked(fit, "the model by ML")
-        exog, columns = fit.obs.exog, list(terms.values())
         if kind == "drop":
-            names = droppable(list(terms))
-            designs = [without_columns(exog, terms[name]) for name in names]
+            names = droppable(
+                [term for term in terms if term not in self._labels.smooths]
+            )
+            names += list(self._labels.smooths)
+            designs = [self._reduction(name) for name in names]
         else:
             names = list(terms)
-            designs = [
-                without_columns(exog, np.concatenate(columns[k:]))
-                for k in range(len(names))
-            ]
+            designs = [self._reduction(names[k:]) for k in range(len(names))]
         smaller = reduced_fits(fit, designs, n_jobs)
         larger = (
             [fit] * len(names) if kind == "drop" else [*smaller[1:], fit][: len(names)]
@@ -90,6 +91,8 @@ class RefitMixin(DiagnosableResults):
                 test = deviance_test(small, large, fit)
             else:
                 test = ratio_test(small, large)
+                if len(large.smooth_sizes) == len(small.smooth_sizes) + 1:
+                    test = replace(test, pvalue=boundary_pvalue(test))
             rows.append(
                 [test.df, test.drop, test.statistic, test.pvalue, test.mc_error]
             )

@@ -2,42 +2,75 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._util.arrays import FloatArray
+from .._util.arrays import FloatArray, Rows, along_rows
 from .base import Family
+
+# Where rows differ in their variance, tables are made at this many and interpolated.
+_MOST_TABLES = 33
+
+
+@dataclass(frozen=True)
+class _Tables:
+    """For each of some `variances`: linear predictors, and what averaging makes of them."""
+
+    family: Family
+    variances: FloatArray
+    _made: dict[int, tuple[FloatArray, FloatArray]] = field(default_factory=dict)
+
+    def __getitem__(self, k: int) -> tuple[FloatArray, FloatArray]:
+        """By the trapezoidal rule, wherever a probability differs from 0 and from 1."""
+        if k not in self._made:
+            sd = np.sqrt(self.variances[k])
+            scores = np.arange(-10, 10, 0.3 / max(sd, 1.0))
+            weights = np.exp(-0.5 * scores**2)
+            eta, mean = np.linspace(-30, 30, 6001) * np.hypot(1, sd / 3), np.zeros(6001)
+            for score, weight in zip(scores, weights / weights.sum(), strict=True):
+                mean += weight * self.family.mean(eta + sd * score)
+            inside = (mean > 1e-20) & (mean < 1 - 1e-12)
+            self._made[k] = eta[inside], self.family.eta_of(mean[inside])
+        return self._made[k]
 
 
 @dataclass(frozen=True)
 class Averaging:
-    """Takes a linear predictor to the one that gives its mean over normal effects."""
+    """Takes a linear predictor to the one that gives its mean over normal effects.
+
+    Those have a `variance` for each row, which is the first axis of every argument.
+    """
 
     family: Family
-    variance: float
+    variance: FloatArray
+    _tables: _Tables
 
-    @cached_property
-    def _table(self) -> tuple[FloatArray, FloatArray]:
-        """By the trapezoidal rule, wherever a probability differs from 0 and from 1."""
-        sd = np.sqrt(self.variance)
-        scores = np.arange(-10, 10, 0.3 / max(sd, 1.0))
-        weights = np.exp(-0.5 * scores**2)
-        eta, mean = np.linspace(-30, 30, 6001) * np.hypot(1, sd / 3), np.zeros(6001)
-        for score, weight in zip(scores, weights / weights.sum(), strict=True):
-            mean += weight * self.family.mean(eta + sd * score)
-        inside = (mean > 1e-20) & (mean < 1 - 1e-12)
-        return eta[inside], self.family.eta_of(mean[inside])
+    @classmethod
+    def of(cls, family: Family, variance: FloatArray) -> Averaging:
+        levels = np.unique(variance)
+        if len(levels) > _MOST_TABLES:
+            levels = np.geomspace(1 + levels[0], 1 + levels[-1], _MOST_TABLES) - 1
+        return cls(family, variance, _Tables(family, levels))
+
+    def take(self, rows: Rows) -> Averaging:
+        return replace(self, variance=self.variance[rows])
 
     def _shift(self, values: FloatArray, column: int) -> FloatArray | float:
         """At linear predictors before (column 0) or after (column 1) the averaging."""
-        if not self.variance or self.family.is_linear:
+        if not self.variance.any() or self.family.is_linear:
             return 0.0
         if self.family.link_name == "log":
-            return self.variance / 2
-        before, after = self._table
-        return np.interp(values, self._table[column], after - before)
+            return along_rows(self.variance / 2, values)
+        levels, shift = self._tables.variances, np.zeros(values.shape)
+        place = np.interp(self.variance, levels, np.arange(len(levels)))
+        for k in range(len(levels)):
+            share = 1 - np.abs(place - k)
+            if (rows := share > 0).any():
+                table = self._tables[k]
+                found = np.interp(values[rows], table[column], table[1] - table[0])
+                shift[rows] += along_rows(share[rows], found) * found
+        return shift
 
     def forward(self, eta: FloatArray) -> FloatArray:
         return eta + self._shift(eta, 0)
@@ -47,3 +80,6 @@ class Averaging:
 
     def mean(self, eta: FloatArray) -> FloatArray:
         return self.family.mean(self.forward(eta))
+
+    def mean_of_rows(self, rows: slice, eta: FloatArray) -> FloatArray:
+        return self.take(rows).mean(eta)

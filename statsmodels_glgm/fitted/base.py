@@ -98,6 +98,19 @@ class WorkingModel:
     axes: FloatArray
 
 
+@dataclass(frozen=True)
+class Reduction:
+    """A model with another design, and without some of its smooths."""
+
+    exog: FloatArray
+    smooths: frozenset[str] = frozenset()
+
+    @cached_property
+    def key(self) -> tuple[bytes, frozenset[str]]:
+        content = np.ascontiguousarray(self.exog).tobytes()
+        return hashlib.blake2b(content).digest(), self.smooths
+
+
 class Fit(ABC):
     """A fitted model as arrays: enough for the measures of explained variation."""
 
@@ -125,7 +138,7 @@ class Fit(ABC):
 
     @abstractmethod
     def without_effects(self) -> Fit:
-        """The plain GLM with the same covariates."""
+        """The plain GLM with the same covariates, and any smooths of them."""
 
     @property
     def doubt(self) -> Doubt | None:
@@ -135,6 +148,16 @@ class Fit(ABC):
     @property
     def fixed_part(self) -> FloatArray:
         return self.obs.fixed_part(self.coef)
+
+    @property
+    def bends(self) -> FloatArray | float:
+        """What smooths add to `fixed_part`, beyond their columns in the design."""
+        return 0.0
+
+    @property
+    def smooth_sizes(self) -> dict[str, int]:
+        """How many penalised columns each smooth has."""
+        return {}
 
     @property
     def is_binary(self) -> bool:
@@ -183,24 +206,34 @@ class Fit(ABC):
         return None
 
     @cached_property
-    def _reduced_fits(self) -> dict[bytes, Self]:
+    def _reduced_fits(self) -> dict[object, Fit]:
         return {}
 
-    def knows(self, exog: FloatArray) -> bool:
+    def knows(self, reduction: Reduction) -> bool:
         """Whether `reduced` can answer without fitting."""
-        return np.array_equal(exog, self.obs.exog) or _key(exog) in self._reduced_fits
+        is_same = not reduction.smooths and np.array_equal(
+            reduction.exog, self.obs.exog
+        )
+        return is_same or reduction.key in self._reduced_fits
 
-    def remember(self, fit: Self) -> None:
-        self._reduced_fits[_key(fit.obs.exog)] = fit
+    def remember(self, reduction: Reduction, fit: Fit) -> None:
+        self._reduced_fits[reduction.key] = fit
 
-    def reduced(self, exog: FloatArray) -> Self:
-        """The fit with another design, remembered."""
-        if not self.knows(exog):
-            self.remember(self.refit(self.obs.with_exog(exog)))
-        return self._reduced_fits.get(_key(exog), self)
+    def refit_reduced(self, reduction: Reduction) -> Fit:
+        return self.refit(self.obs.with_exog(reduction.exog))
 
-    def intercept_only(self) -> Self:
-        return self.reduced(np.ones((len(self.obs), 1)))
+    def reduced(self, reduction: Reduction) -> Fit:
+        """`refit_reduced`, remembered."""
+        if not self.knows(reduction):
+            self.remember(reduction, self.refit_reduced(reduction))
+        return self._reduced_fits.get(reduction.key, self)
+
+    @property
+    def no_covariates(self) -> Reduction:
+        return Reduction(np.ones((len(self.obs), 1)), frozenset(self.smooth_sizes))
+
+    def intercept_only(self) -> Fit:
+        return self.reduced(self.no_covariates)
 
     def null(self) -> Fit:
         """The GLM with an intercept alone; it keeps the offset and the weights."""
@@ -293,7 +326,3 @@ class DiagnosableFit(Fit):
 
     def with_response(self, y: FloatArray) -> Self:
         return self.refit(replace(self.obs, y=y))
-
-
-def _key(exog: FloatArray) -> bytes:
-    return hashlib.blake2b(np.ascontiguousarray(exog).tobytes()).digest()

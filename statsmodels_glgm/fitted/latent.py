@@ -1,10 +1,10 @@
-"""A model with a field or random intercepts."""
+"""A model with latent effects."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -26,12 +26,18 @@ from .base import (
     Component,
     DiagnosableFit,
     Doubt,
+    Fit,
     LogLikelihood,
     Loss,
     Noise,
+    Reduction,
     WorkingModel,
 )
+from .curves import Curves
 from .plain import PlainFit
+
+# A variance that adds nothing, and still has an inverse.
+_NOTHING = 1e-100
 
 
 class LatentFit(DiagnosableFit):
@@ -107,6 +113,19 @@ class LatentFit(DiagnosableFit):
     def refit(self, obs: Observations) -> Self:
         return self._fit_to(replace(self.problem.spec, obs=obs))
 
+    def refit_reduced(self, reduction: Reduction) -> Fit:
+        spec = self.problem.spec.with_exog(reduction.exog)
+        terms = tuple(term for term in spec.terms if term.name not in reduction.smooths)
+        if terms:
+            return self._fit_to(replace(spec, terms=terms))
+        problem = Problem(spec, self.problem.structure)
+        best = fit_plain(problem)
+        plain = PlainFit.estimate(spec.obs, best.family, self._dispersion)
+        plain.likelihood = LogLikelihood(
+            best.llf, problem.size - problem.n_effect_params
+        )
+        return plain
+
     def holding(self, values: dict[str, float]) -> Self:
         """Refit with more of the variance parameters fixed."""
         spec = self.problem.spec
@@ -167,15 +186,53 @@ class LatentFit(DiagnosableFit):
                 isinstance(term, Effects) and len(term.nodes) == frequency.sum(),
             )
             for term in structure.terms
+            if not term.is_smooth
         ]
+
+    @property
+    def _dispersion(self) -> float | str:
+        return "x2" if self.estimates_scale else self.scale
 
     @cached_property
     def _plain(self) -> PlainFit:
-        dispersion = "x2" if self.estimates_scale else self.scale
-        return PlainFit.estimate(self.obs, self.family, dispersion)
+        return PlainFit.estimate(self.obs, self.family, self._dispersion)
 
-    def without_effects(self) -> PlainFit:
-        return self._plain
+    @cached_property
+    def _additive(self) -> Self:
+        spec = self.problem.spec
+        smooths = tuple(term for term in spec.terms if term.is_smooth)
+        if len(smooths) == len(spec.terms):
+            return self
+        # As in the plain GLM, the variance function is that of the whole model.
+        held = {k: v for k, v in self.family.values.items() if k != SCALE.name}
+        fixed = {**held, **spec.fixed}
+        return self._fit_to(replace(spec, terms=smooths, fixed=fixed, neighbors=None))
+
+    def without_effects(self) -> Fit:
+        return self._additive if self.smooth_sizes else self._plain
+
+    def null(self) -> Fit:
+        return self._plain.intercept_only()
+
+    @cached_property
+    def curves(self) -> Curves:
+        is_laplace = self.settings.method == "laplace"
+        base = self.evaluation.mode if is_laplace else self.evaluation.approximation
+        return Curves(base, self.coef)
+
+    @property
+    def bends(self) -> FloatArray | float:
+        return self.curves.of_rows if self.smooth_sizes else 0.0
+
+    @property
+    def smooth_sizes(self) -> dict[str, int]:
+        smooths = self.problem.structure.smooths
+        return {term.name: len(term.level_covariance(self.values)) for term in smooths}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers recompute a factorisation sooner than receive it."""
+        state = super().__getstate__()
+        return {k: v for k, v in state.items() if k not in ("curves", "_additive")}
 
     def held_out(self, rows: IntArray, hold_variances: bool) -> tuple[Self, Marginals]:
         spec, kept = self.problem.spec, np.delete(np.arange(len(self.obs)), rows)
@@ -208,10 +265,11 @@ class LatentFit(DiagnosableFit):
     ) -> FloatArray:
         structure = self.problem.structure
         if conditional:
-            draws = self.evaluation.posterior.sample(None, size, rng)
-        else:
-            draws = self.problem.prior(self.found.x).sample(rng, size)
-        return draws[structure.row_unit]
+            return self.evaluation.posterior.sample(None, size, rng)[structure.row_unit]
+        # A smooth is the effect of a covariate, which a new survey would have too.
+        held = {name: _NOTHING for t in structure.smooths for name in t.variance_names}
+        draws = self.problem.solver.prior({**self.values, **held}).sample(rng, size)
+        return draws[structure.row_unit] + np.reshape(self.bends, (-1, 1))
 
     def working_model(self) -> WorkingModel:
         problem, mode, p = self.problem, self.evaluation.mode, len(self.coef)

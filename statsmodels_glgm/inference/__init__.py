@@ -5,5 +5,6 @@ a Gaussian `approximation` to the posterior: `gaussian` where that is exact, `la
 the mode, and `ep` by matching the moments of each `tilted` marginal. `search` climbs their
 likelihoods, from the GLM that `plain` fits, and `monte_carlo` makes EP's exact. Afterwards,
 `evaluation` gives the `posterior`, as `marginals` and `densities`, and `leave_one_out`;
-`checks` and `neighbor_check` say whether to trust the `estimate`.
+`checks` and `neighbor_check` say whether to trust the `estimate`. `scaling` prepares
+Vecchia's approximation for anisotropy and time.
 """

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._util.arrays import BoolArray
 from .._util.parameters import Parameter, Role
 from ..families.base import SCALE
 from ..latent.terms.base import Finding
@@ -14,6 +15,9 @@ from .monte_carlo.mixing import rhat_limit
 from .problem import Problem
 from .search.laplace_fit import is_false_maximum
 from .settings import Settings
+
+# A standard error, on the scale of estimation, that says nothing of a parameter.
+_VAGUE_ERROR = 3.0
 
 
 @dataclass(frozen=True)
@@ -69,9 +73,24 @@ def _convergence(settings: Settings, found: Estimate) -> Check:
     return Check("convergence", found.converged, finding, advice)
 
 
+def _is_straight(problem: Problem, found: Estimate) -> BoolArray:
+    """The variances of smooths that have gone to zero, or nearly."""
+    is_penalty = np.array(
+        [p.role is Role.PENALTY for p in problem.parameters], dtype=bool
+    )
+    return is_penalty & (_is_vague(found) & ~found.runaway)[problem.n_coef :]
+
+
+def _is_vague(found: Estimate) -> BoolArray:
+    return ~found.determined | (found.covariance.diagonal() > _VAGUE_ERROR**2)
+
+
 def _curvature(problem: Problem, found: Estimate) -> Check:
-    flat = np.array(problem.names)[~found.determined[problem.n_coef :]]
-    finding = "The likelihood is curved in every parameter."
+    is_flat = ~found.determined[problem.n_coef :]
+    is_line = _is_straight(problem, found)
+    flat = np.array(problem.names, dtype=str)[is_flat & ~is_line]
+    finding = "The likelihood is curved in every parameter"
+    finding += " but the variance of a smooth with no bends." if is_line.any() else "."
     if len(flat):
         finding = (
             f"The likelihood is flat, or at a boundary, in {', '.join(flat)}: no "
@@ -128,8 +147,7 @@ def _rounded(error: float) -> str:
 def _parameters(problem: Problem, found: Estimate) -> list[Check]:
     """One check for each free variance parameter."""
     p, structure, values = problem.n_coef, problem.structure, problem.values(found.x)
-    errors = np.sqrt(found.covariance.diagonal()[p:])
-    vague = ~found.determined[p:] | (errors > 3)
+    vague = _is_vague(found)[p:] & ~_is_straight(problem, found)
     # By AIC, against the plain GLM.
     earns_place = found.gain > problem.n_effect_params
     checks = []

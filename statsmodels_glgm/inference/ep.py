@@ -30,6 +30,8 @@ ROUGH, CLOSE, TIGHT = 0.05, 0.004, 5e-5
 _MOST_SWEEPS = 60
 # The step of a difference, in standard errors.
 _STEP = 0.01
+# Over a variance this small, and this small a share of its own, a likelihood is quadratic.
+_PINNED = 1e-5
 
 
 def _mismatch(approximation: Approximation) -> tuple[FloatArray, FloatArray]:
@@ -38,9 +40,27 @@ def _mismatch(approximation: Approximation) -> tuple[FloatArray, FloatArray]:
     return tilted.rule.mean / tilted.sd, tilted.rule.variance / tilted.sd**2
 
 
+def _pinned(approximation: Approximation) -> tuple[BoolArray, FloatArray, FloatArray]:
+    """The units that the prior leaves no room, with their slopes and their curvatures.
+
+    Their moments cannot show a wrong term, which would still mislead the coefficients.
+    """
+    conditional = approximation.conditional
+    pinned = conditional.variance * np.maximum(conditional.w, 1.0) < _PINNED
+    if not pinned.any():
+        return pinned, np.empty(0), np.empty(0)
+    slope, w = approximation.data.slope_and_precision(approximation.mean)
+    return pinned, slope[pinned], w[pinned]
+
+
 def misfit(approximation: Approximation) -> float:
     """The distance from a fixed point; estimates are off by fewer standard errors."""
     shift, ratio = _mismatch(approximation)
+    pinned, slope, w = _pinned(approximation)
+    shift[pinned] = (slope - approximation.alpha[pinned]) / np.sqrt(w + 0.01)
+    ratio[pinned] = 1 + (w - approximation.conditional.w[pinned]) / (w + 0.01) / len(
+        ratio
+    )
     return float(np.sqrt(np.sum(shift**2 + (ratio - 1) ** 2 / 2)))
 
 
@@ -59,11 +79,9 @@ def refine(approximation: Approximation, tolerance: float = ROUGH) -> Approximat
         ratio, previous = np.clip(ratio, 0.1, 10.0), distance
         old_w, sd = approximation.conditional.w, approximation.tilted.sd
         w = np.maximum(old_w + damping * (1 / ratio - 1) / sd**2, 0.1 * old_w)
-        b = (
-            approximation.alpha
-            + w * approximation.mean
-            + damping * shift / (ratio * sd)
-        )
+        alpha = approximation.alpha + damping * shift / (ratio * sd)
+        pinned, alpha[pinned], w[pinned] = _pinned(approximation)
+        b = alpha + w * approximation.mean
         del approximation  # frees the old factor first
         approximation = Approximation.from_terms(data, prior.condition(w), b)
     return approximation
@@ -137,16 +155,19 @@ class Rescaling:
     is_variance: BoolArray
     #: The reciprocal of the link's own variance; zero leaves ``x`` as it is.
     rate: float
+    log_leverages: FloatArray
 
     @classmethod
     def of(cls, problem: Problem, wanted: bool) -> Rescaling:
         own = problem.family.link_variance
         rate = 1 / own if wanted and own else 0.0
-        return cls(problem.n_coef, problem.is_variance, rate)
+        return cls(problem.n_coef, problem.is_variance, rate, problem.log_leverages)
 
     def _shares(self, either: FloatArray) -> FloatArray:
         shares = np.zeros(len(either))
-        shares[self.is_variance] = self.rate * np.exp(either[self.is_variance])
+        shares[self.is_variance] = self.rate * np.exp(
+            (either + self.log_leverages)[self.is_variance]
+        )
         return shares
 
     def factor(self, either: FloatArray) -> float:

@@ -126,9 +126,14 @@ class Marginals:
         self, function: Callable[[FloatArray], FloatArray]
     ) -> tuple[FloatArray, FloatArray]:
         """The mean and standard deviation of a function."""
+        return self.moments_by_row(lambda rows, values: function(values))
+
+    def moments_by_row(
+        self, function: Callable[[slice, FloatArray], FloatArray]
+    ) -> tuple[FloatArray, FloatArray]:
         mean, variance = np.empty((2, len(self.mean)))
         for rows, values, weights in self.supports():
-            values = function(values)
+            values = function(rows, values)
             mean[rows] = np.einsum("ij,j->i", values, weights)
             variance[rows] = np.einsum(
                 "ij,j->i", (values - mean[rows, None]) ** 2, weights

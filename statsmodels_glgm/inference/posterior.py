@@ -73,19 +73,10 @@ class Posterior(ABC):
     ) -> Iterator[FloatArray]:
         """Joint draws of the effects at the points, or of the units, as columns."""
         conditional = self.approximation.conditional
-        if points is None:
-            projection = conditional.project_units(slice(0, len(conditional.w)))
-        else:
-            conditional.check_joint(points)
-            projection = conditional.project(points)
-        mean = projection.mean(self.approximation.lifted_mean)[:, None]
-        parts = blocks(size, len(mean) + conditional.dimension, cells=1 << 23)
+        draw, rows = conditional.joint_draws(points), (points or conditional.w).size
+        parts = blocks(size, rows + conditional.dimension, cells=1 << 24)
         for z in self._whitened([part.stop - part.start for part in parts], rng):
-            yield (
-                mean
-                + projection.dot(conditional.lift(z))
-                + projection.noise(rng, z.shape[1])
-            )
+            yield draw(self.approximation.alpha, z, rng)
 
     def sample(
         self, points: Points | None, size: int, rng: np.random.Generator

@@ -148,9 +148,9 @@ class UnitLikelihood:
 
 
 class Problem:
-    def __init__(self, spec: Specification) -> None:
+    def __init__(self, spec: Specification, structure: Structure | None = None) -> None:
         self.spec, self.family = spec, spec.family
-        self.structure = Structure.of(spec.points, spec.terms)
+        self.structure = structure or Structure.of(spec.points, spec.terms)
         #: Those of the structure, and then those of the family.
         self.all_parameters = (*self.structure.parameters, *spec.family.parameters)
         self.parameters = [p for p in self.all_parameters if p.name not in spec.fixed]
@@ -170,6 +170,18 @@ class Problem:
         self.from_params = np.eye(self.size)
         self.from_params[: self.n_coef, : self.n_coef] = triangle
         self.to_params = linalg.solve_triangular(self.from_params, np.eye(self.size))
+
+    @cached_property
+    def leverages(self) -> dict[str, float]:
+        return {
+            k: v for term in self.structure.terms for k, v in term.leverages().items()
+        }
+
+    @cached_property
+    def log_leverages(self) -> FloatArray:
+        """Added to the variances in ``x``, these put them on the scale of the link."""
+        logs = np.log([self.leverages.get(name, 1.0) for name in self.names])
+        return np.r_[np.zeros(self.n_coef), logs]
 
     @property
     def n_effect_params(self) -> int:

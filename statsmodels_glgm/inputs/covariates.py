@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._util.arrays import FloatArray
-from .columns import aligned, column, parse_numbers, unknown_column
+from .._util.arrays import FloatArray, Points
+from .columns import aligned, column, parse_numbers, require, unknown_column
 from .coordinates import Coordinates, coordinate_columns, read_coordinates, with_crs_of
 from .formula import categorical_factors
 from .labels import Labels
+from .latent_columns import ColumnReader
 from .new_design import NewDesign
 
 
@@ -72,29 +73,62 @@ def find_coordinates(coords: Any, metric: str | None, labels: Labels) -> Coordin
     return with_crs_of(labels.frame, read_coordinates(coords, labels.rows, metric))
 
 
-def varying_design(
-    term: str, labels: Labels, exog: FloatArray
-) -> tuple[Covariate, FloatArray, FloatArray]:
-    """Return a covariate, a grid over it, and the design there with the rest typical."""
-    formula, frame = labels.formula, labels.table()
+@dataclass(frozen=True)
+class Sweep:
+    """A `grid` over one covariate, with the others at typical values.
+
+    `design` lacks the columns of smooths, which follow from the `points`.
+    """
+
+    covariate: Covariate
+    grid: FloatArray
+    design: FloatArray
+    points: Points
+
+
+def _typical_points(
+    labels: Labels, covariate: Covariate, grid: FloatArray, table: pd.DataFrame | None
+) -> Points:
+    source, columns = labels.source, {}
+    for name, values in source.columns.items() if source else ():
+        is_swept = np.array_equal(values, covariate.values)
+        columns[name] = grid if is_swept else np.full(len(grid), np.median(values))
+    for side in source.sides.values() if source else ():
+        columns.update(side.columns(table))
+    return Points(len(grid), columns=columns)
+
+
+def varying_design(term: str, labels: Labels, exog: FloatArray) -> Sweep:
+    formula, frame, source = labels.formula, labels.table(), labels.source
     if formula is None or frame is None:
         position = labels.columns_of(term)[0]
+        covariate = Covariate(term, exog[:, position])
         grid = np.linspace(exog[:, position].min(), exog[:, position].max(), 200)
         design = np.tile(np.median(exog, axis=0), (len(grid), 1))
         design[:, position] = grid
-        return Covariate(term, exog[:, position]), grid, design
+        return Sweep(
+            covariate, grid, design, _typical_points(labels, covariate, grid, None)
+        )
 
-    variables = formula.columns(frame, "right")
+    formulas = (
+        [formula, *(side.formula for side in source.sides.values())]
+        if source
+        else [formula]
+    )
+    variables = list(
+        dict.fromkeys(k for each in formulas for k in each.columns(frame, "right"))
+    )
     named = [n for n in formula.variables(term) if n in variables]
-    named = [term] if term in variables else named
+    named = (
+        [term] if term in variables else named[:1] if labels.curves_of(term) else named
+    )
     if len(named) != 1:
         raise ValueError(
             f"term must name one variable of the formula, not {term!r}. The variables "
             f"are {variables}."
         )
-    in_factors = {
-        n for code in categorical_factors(formula.spec) for n in formula.variables(code)
-    }
+    codes = [code for each in formulas for code in categorical_factors(each.spec)]
+    in_factors = {n for code in codes for n in formula.variables(code)}
     covariate = Covariate.of(frame[named[0]], named[0], named[0] in in_factors)
     if covariate.categories is None:
         grid = np.linspace(
@@ -108,5 +142,28 @@ def varying_design(
         is_number = Covariate.of(values, name, name in in_factors).categories is None
         typical[name] = values.median() if is_number else values.mode().iloc[0]
     table = pd.DataFrame({**typical, named[0]: covariate.categories or grid})
-    fitted = pd.DataFrame(exog, frame.index, labels.coefficients)
-    return covariate, grid, NewDesign(formula, frame, fitted).at(table).to_numpy()
+    fitted = (
+        source.exog if source else pd.DataFrame(exog, frame.index, labels.coefficients)
+    )
+    design = NewDesign(formula, frame, fitted).at(table).to_numpy()
+    return Sweep(
+        covariate, grid, design, _typical_points(labels, covariate, grid, table)
+    )
+
+
+def find_times(time: Any, labels: Labels, remedy: str) -> tuple[str, FloatArray]:
+    """The times of the fitted rows, and their name; None or True is the model's own."""
+    if time is None or time is True:
+        if not (labels.source and labels.source.times):
+            raise ValueError(f"This model has no time of its own. {remedy}")
+        name = next(iter(labels.source.times))
+        return name, labels.source.columns[name]
+    reader = ColumnReader(
+        labels.rows, labels.table() if isinstance(time, str) else None
+    )
+    name = reader.add(time, "time")
+    values = reader.columns[name]
+    require(np.isfinite(values), labels.rows, "time is missing", "Drop those rows.")
+    if np.ptp(values) == 0:
+        raise ValueError(f"The time {name!r} is the same in every row.")
+    return name, values

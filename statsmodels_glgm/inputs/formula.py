@@ -31,8 +31,6 @@ _R_SPELLINGS = {
     "exposure='column' in place of offset(log(column)).",
     r"(?<![\w.])cbind\s*\(": "Write a binomial response as 'successes + failures ~ "
     "...' in place of cbind(successes, failures).",
-    r"[~+]\s*\([^()|]*\|": "Write a random intercept as an argument, groups='g', in "
-    "place of (1 | g).",
     r"(?<![\w.])I\([^()]*\^": "Write a power as I(x**2); in Python, ^ is not a power.",
     r"(?<![\w.])(as\.)?factor\s*\(": "Write a factor as C(x) in place of factor(x).",
     r"(?<![\w.])(np|numpy)\.poly\(": _POLYNOMIAL,
@@ -41,7 +39,7 @@ _R_SPELLINGS = {
 _R_FUNCTIONS = {
     "poly": _POLYNOMIAL,
     "ns": "Write a natural spline as cr(x, df=4, constraints='center').",
-    "s": "Write a spline as cr(x, df=4, constraints='center').",
+    "s": "A smooth is a term of a GLGM's formula: use smf.glgm.",
     "cut": "Write pd.cut(x, [0, 10, 20]), with the edges written out.",
     "ifelse": "Write np.where(condition, a, b).",
     "relevel": "Write C(x, Treatment('the reference level')).",
@@ -55,6 +53,11 @@ def names_in(text: str) -> list[str]:
     """Every name that the text of a formula might look up."""
     quoted = ["".join(groups) for groups in _QUOTED.findall(text)]
     return list(dict.fromkeys(quoted + _NAME.findall(_STRING.sub("", text))))
+
+
+def masked(text: str) -> str:
+    """The text with each string or quoted name made a name of the same length."""
+    return _STRING.sub(lambda found: "_" * len(found.group()), text)
 
 
 def bare_column(code: str) -> str | None:

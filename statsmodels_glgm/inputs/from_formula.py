@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -27,11 +28,15 @@ from .columns import (
     preview,
 )
 from .coordinates import coordinate_columns, with_crs_of
-from .formula import Formula, categorical_factors
-from .groups import group_columns
+from .fields import read_fields
+from .formula import Formula, bare_column, categorical_factors
+from .groups import group_columns, read_groups
+from .latent_columns import require_groups
 from .offsets import find_sources
+from .sides import Side
+from .special_terms import Bar, Special, find_special
 from .spelling import warn_of_twins
-from .table import VECTORS, Table, read_columns, read_response, read_table, usable_rows
+from .table import VECTORS, Table, read_response, read_table, usable_rows
 
 # Numbers with no more values than this may be meant as labels.
 _MOST_LABELS = 10
@@ -49,13 +54,16 @@ def table_from_formula(
     columns: Iterable[str],
 ) -> Table:
     frame = as_frame(data)
-    formula = Formula.parse(text, frame, scope)
+    whole = Formula.parse(text, frame, scope)
+    special = find_special(whole.text, scope)
+    formula = replace(whole, text=special.rest)
     formula = replace(formula, dropped=tuple(() if drop_cols is None else drop_cols))
     arguments = {name: value for name, value in arguments.items() if value is not None}
     if subset is not None:
         rows, index = _subset_rows(subset, frame), frame.index
         frame, formula = frame.iloc[rows].copy(), formula.take(rows, len(index))
         arguments = {k: _take(v, rows, index, k) for k, v in arguments.items()}
+        scope = ChainMap(dict(formula.namespace), scope)  # type: ignore[arg-type]
     if not len(frame):
         raise ValueError("The data has no rows; check the file and any subset.")
     named = {k: arguments[k] for k in VECTORS if isinstance(arguments.get(k), str)}
@@ -67,14 +75,22 @@ def table_from_formula(
     misread = _read_text_columns(formula, frame)
 
     endog, exog, spec = _evaluate_with_gaps(formula, frame)
-    table = read_table(endog, exog, arguments, is_binomial)
+    table = read_table(
+        endog, exog, {**arguments, "columns": columns}, is_binomial, frame
+    )
+    table = _with_bars(table, special, arguments.get("re_formula"), frame)
+    own = frame.copy()  # later edits of the user's table must not reach the model
+    texts = [bar.side for bar in table.bars]
+    texts += [text for call in special.smooths for text in (call.x, call.by)]
     table = replace(
         table,
+        smooths=tuple(special.smooths),
+        sides={t: _side(t, formula, own, scope) for t in dict.fromkeys(texts) if t},
+        written=None if special.rest == whole.text else whole.text,
         coordinates=table.coordinates and with_crs_of(frame, table.coordinates),
         vector_columns=named,
-        columns=read_columns(columns, frame),
         formula=replace(formula, spec=spec),
-        frame=frame.copy(),  # later edits of the user's table must not reach the model
+        frame=own,
         misread=" ".join(misread.values()),
     )
     table = usable_rows(table, arguments.get("missing", "drop"))
@@ -89,10 +105,53 @@ def table_from_formula(
     return replace(table, sources=find_sources(unnamed, table.frame, arguments))
 
 
+def _with_bars(
+    table: Table, special: Special, re_formula: Any, frame: pd.DataFrame
+) -> Table:
+    """Join the formula's random effects to those of the arguments."""
+    bars = list(table.bars)
+    if re_formula is not None:
+        if bars or not isinstance(re_formula, str):
+            raise ValueError(
+                "re_formula is a string such as '~x', in place of exog_re."
+            )
+        require_groups(list(table.groups), "re_formula")
+        effects = re_formula.strip().removeprefix("~").strip()
+        bars = [Bar(name, None if effects == "1" else effects) for name in table.groups]
+    elif not bars:
+        bars = [Bar(name) for name in table.groups if name in special.factors]
+    labels = {
+        name: pd.concat(
+            [column(frame, each, "The formula") for each in columns], axis=1
+        )
+        for name, columns in special.factors.items()
+    }
+    groups = {**read_groups(labels, frame.index), **table.groups}
+    return replace(table, groups=groups, bars=(*special.bars, *bars))
+
+
+def _side(
+    right: str, formula: Formula, frame: pd.DataFrame, scope: Mapping[str, Any]
+) -> Side:
+    own = Formula.parse(f"{formula.text.partition('~')[0]}~ {right}", frame, scope)
+    unread = [k for k in own.columns(frame, "right") if k not in formula.columns(frame)]
+    for name in unread:
+        if frame[name].dtype.kind in "mM" and bare_column(right.removeprefix("0 + ")):
+            raise ValueError(
+                f"{name!r} holds dates, but a slope or a smooth needs numbers. Make a "
+                f"column such as (data[{name!r}] - start).dt.days, or .dt.dayofyear."
+            )
+    if unread:
+        _read_text_columns(own, frame)
+    _, design, spec = _evaluate_with_gaps(own, frame)
+    return Side(replace(own, spec=spec), design, frame)
+
+
 def reevaluated(table: Table, is_binomial: bool) -> Table:
     """Evaluate the formula again, so that dropped rows leave no level or knot."""
     formula = table.formula
     assert formula
+    table = replace(table, sides={k: v.reevaluated() for k, v in table.sides.items()})
     endog, exog, spec = formula.evaluate(table.frame)
     if exog.isna().any(axis=None):
         return table  # a term, such as a lag, that depends on the dropped rows
@@ -113,6 +172,15 @@ def _subset_rows(subset: Any, frame: pd.DataFrame) -> IntArray:
 
 def _take(value: Any, rows: IntArray, index: pd.Index, argument: str) -> Any:
     """Apply the subset to an argument that has an entry for every row."""
+    if argument == "fields":
+        return [
+            replace(
+                f,
+                time=_take(f.time, rows, index, "time"),
+                by=_take(f.by, rows, index, "by"),
+            )
+            for f in read_fields(value) or ()
+        ]
     if isinstance(value, Mapping):
         return {k: _take(part, rows, index, argument) for k, part in value.items()}
     if (

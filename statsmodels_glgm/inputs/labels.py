@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from .._util.arrays import FloatArray, IntArray
 from .columns import preview, suggestion
 from .coordinates import Coordinates
 from .formula import Formula, term_columns
+from .special_terms import find_special
+from .table import Table
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,10 @@ class Labels:
     coordinates: Coordinates | None = None
     #: Why a fit that had a table can no longer read its columns.
     stale: str = ""
+    #: For each term that is a smooth, the design columns of each of its curves.
+    smooths: Mapping[str, Mapping[str, IntArray]] = field(default_factory=dict)
+    #: A GLGM's own rows.
+    source: Table | None = None
 
     def table(self) -> pd.DataFrame | None:
         """`frame`, for those who are about to read a column by name."""
@@ -48,17 +55,36 @@ class Labels:
         known.update({_canonical(term): part for term, part in self.terms.items()})
         return known.get(_canonical(name), np.empty(0, dtype=np.intp))
 
+    def curves_of(self, name: str) -> list[str]:
+        """The latent terms of a smooth, with or without its settings; none of another."""
+        wanted = _canonical(name)
+        with suppress(ValueError):
+            calls = find_special(f"y ~ {name}", {}).smooths
+            wanted = _canonical(calls[0].name) if len(calls) == 1 else wanted
+        found = (
+            curves
+            for term, curves in self.smooths.items()
+            if _canonical(term) == wanted
+        )
+        return list(next(found, ()))
+
     def columns_of(self, terms: str | Iterable[str]) -> IntArray:
         names = [terms] if isinstance(terms, str) else list(terms)
         if not names:
             raise ValueError(f"terms is empty. Name some of {preview(self.terms, 12)}.")
+        found, curves = (
+            [],
+            {k: v for each in self.smooths.values() for k, v in each.items()},
+        )
         for name in names:
-            if not len(self.find(name)):
+            own = [curves[curve] for curve in self.curves_of(name)]
+            if not (own or len(self.find(name))):
                 raise ValueError(
                     f"{name!r} is not a term of the model, whose terms are "
                     f"{preview(self.terms, 12)}." + suggestion(name, self.terms)
                 )
-        return np.unique(np.concatenate([self.find(name) for name in names]))
+            found += own or [self.find(name)]
+        return np.unique(np.concatenate(found))
 
 
 def _canonical(name: Any) -> str:

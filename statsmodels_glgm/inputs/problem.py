@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from .._util.arrays import Points, distinct_rows
+from .._util.arrays import Points
 from .._util.messages import warn
 from .._util.parameters import LOG
 from ..families.base import SCALE
 from ..inference.problem import Problem, Specification
-from ..latent.choice import DEFAULT_NEIGHBORS, MOST_EXACT_SITES, check_size
+from ..latent.choice import DEFAULT_NEIGHBORS, MOST_EXACT_SITES, check_size, exact_size
+from ..latent.structure import Structure
+from ..latent.terms.base import Term
 from ..latent.terms.effects import Intercepts
+from ..latent.terms.slopes import Slopes
 from . import options
 from .columns import preview, suggestion
 from .groups import level_codes, levels_of
@@ -21,12 +25,6 @@ from .table import Table
 
 
 def read_points(table: Table, nugget: bool) -> Points:
-    if not (table.coordinates or table.groups or table.columns):
-        raise ValueError(
-            "The model has no latent effects. Give coords, such as coords=['x', 'y'] "
-            "or coords='geometry', for a spatial field, or groups for random "
-            "intercepts; for a plain GLM use smg.GLM."
-        )
     if nugget and not table.coordinates:
         raise ValueError(
             "nugget=True adds an effect per location, so it needs coords. For an "
@@ -39,11 +37,20 @@ def read_points(table: Table, nugget: bool) -> Points:
             k: level_codes(labels, levels_of(labels))
             for k, labels in table.groups.items()
         },
-        table.columns,
+        table.latent_columns(),
     )
 
 
-def read_neighbors(approx: Any, neighbors: Any, points: Points) -> int | None:
+def require_terms(terms: Sequence[Term]) -> None:
+    if not terms:
+        raise ValueError(
+            "The model has no latent effects. Give coords, such as coords=['x', 'y'] "
+            "or coords='geometry', for a spatial field, or groups for random "
+            "intercepts; for a plain GLM use smg.GLM."
+        )
+
+
+def read_neighbors(approx: Any, neighbors: Any, structure: Structure) -> int | None:
     """The size of Vecchia's conditioning sets, or None for the exact covariance."""
     approx = options.choice(approx, "approx", ("auto", "exact", "vecchia"))
     if neighbors is not None:
@@ -52,9 +59,9 @@ def read_neighbors(approx: Any, neighbors: Any, points: Points) -> int | None:
             raise ValueError(
                 "neighbors is for approx='vecchia'. Leave one of them out."
             )
-    if points.coords is None and approx == "vecchia":
+    if not structure.processes and approx == "vecchia":
         raise ValueError("approx='vecchia' approximates a field, so it needs coords.")
-    sites = 0 if points.coords is None else len(distinct_rows(points.coords)[0])
+    sites = exact_size(structure.processes)
     if approx == "vecchia" or (approx == "auto" and sites > MOST_EXACT_SITES):
         return neighbors or DEFAULT_NEIGHBORS
     if neighbors is not None:
@@ -71,8 +78,8 @@ def read_neighbors(approx: Any, neighbors: Any, points: Points) -> int | None:
     return None
 
 
-def checked_problem(spec: Specification) -> Problem:
-    problem = Problem(spec)
+def checked_problem(spec: Specification, structure: Structure) -> Problem:
+    problem = Problem(spec, structure)
     for name in set(spec.fixed) - set(problem.all_names):
         raise ValueError(
             f"fixed names {name!r}, but this model's variance parameters are "
@@ -101,6 +108,15 @@ def _check_factors(problem: Problem) -> None:
     spec, obs = problem.spec, problem.spec.obs
     is_binary = spec.family.has_trials and bool((obs.total_weights <= 1).all())
     for term in problem.structure.terms:
+        is_saturated = (
+            isinstance(term, Slopes)
+            and len(term.nodes) * len(term.effects) >= obs.count
+        )
+        if is_saturated and spec.family.is_linear and SCALE.name not in spec.fixed:
+            raise ValueError(
+                f"{term.name!r} has as many effects as there are rows, so they cannot be "
+                "told from the residual variance. Remove a slope."
+            )
         if not isinstance(term, Intercepts):
             continue
         if len(term.nodes) < len(obs) or np.any(obs.frequency > 1):

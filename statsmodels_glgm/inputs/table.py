@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,6 @@ from .columns import (
     aligned,
     as_numbers,
     as_vector,
-    column,
     is_text,
     looks_numeric,
     name_rows,
@@ -25,10 +24,14 @@ from .columns import (
     to_pandas,
 )
 from .coordinates import Coordinates, read_coordinates
+from .fields import Field, read_fields
 from .formula import Formula
 from .groups import Groups, read_groups
+from .latent_columns import ColumnReader, require_groups
 from .new_design import NewDesign
 from .offsets import Source
+from .sides import Side
+from .special_terms import Bar, SmoothCall
 from .spelling import warn_of_twins
 
 #: The arguments that hold one number per row.
@@ -69,6 +72,23 @@ class Table:
     misread: str = ""
     #: The numbers that latent terms read, by the name of their column.
     columns: Mapping[str, FloatArray] = field(default_factory=dict)
+    #: For each of those that is a time, whether it held dates.
+    times: Mapping[str, bool] = field(default_factory=dict)
+    #: The latent terms, where they are more than one field and random intercepts.
+    fields: tuple[Field, ...] | None = None
+    bars: tuple[Bar, ...] = ()
+    smooths: tuple[SmoothCall, ...] = ()
+    #: The designs that those refer to, by their text; and the formula with them in it.
+    sides: Mapping[str, Side] = field(default_factory=dict)
+    written: str | None = None
+
+    @property
+    def formula_text(self) -> str | None:
+        return self.written or (self.formula.text if self.formula else None)
+
+    def latent_columns(self) -> dict[str, FloatArray]:
+        of_sides = (side.columns().items() for side in self.sides.values())
+        return {**self.columns, **dict(pair for pairs in of_sides for pair in pairs)}
 
     @cached_property
     def new_design(self) -> NewDesign:
@@ -92,6 +112,7 @@ class Table:
             exog=self.exog.iloc[rows],
             vectors={name: values[rows] for name, values in self.vectors.items()},
             columns={name: values[rows] for name, values in self.columns.items()},
+            sides={text: side.take(rows) for text, side in self.sides.items()},
             coordinates=self.coordinates and self.coordinates.take(rows),
             groups={name: labels.iloc[rows] for name, labels in self.groups.items()},
             formula=self.formula and self.formula.take(rows, len(self.index)),
@@ -106,16 +127,6 @@ class Table:
         count = self.left_out.get(reason, 0) + int(unwanted.sum())
         kept = self.take(np.flatnonzero(~unwanted))
         return replace(kept, left_out={**self.left_out, reason: count})
-
-
-def read_columns(
-    names: Iterable[str], frame: pd.DataFrame | None
-) -> dict[str, FloatArray]:
-    frame = pd.DataFrame() if frame is None else frame
-    return {
-        name: as_vector(column(frame, name, "A latent term"), frame.index, name)
-        for name in names
-    }
 
 
 def read_response(table: pd.DataFrame, is_binomial: bool) -> pd.DataFrame:
@@ -144,7 +155,11 @@ def read_response(table: pd.DataFrame, is_binomial: bool) -> pd.DataFrame:
 
 
 def read_table(
-    endog: Any, exog: Any, arguments: Mapping[str, Any], is_binomial: bool
+    endog: Any,
+    exog: Any,
+    arguments: Mapping[str, Any],
+    is_binomial: bool,
+    frame: pd.DataFrame | None = None,
 ) -> Table:
     """Read the arguments of the array API; missing values stay, as NaN."""
     endog, exog = to_pandas(endog), to_pandas(exog)
@@ -162,6 +177,14 @@ def read_table(
     if not len(index):
         raise ValueError("The data has no rows.")
     coords, groups = arguments.get("coords"), arguments.get("groups")
+    factors = {} if groups is None else read_groups(groups, index)
+    reader, bars = ColumnReader(index, frame), []
+    fields = read_fields(arguments.get("fields"))
+    if arguments.get("exog_re") is not None:
+        require_groups(list(factors), "exog_re")
+        bars = reader.bars(arguments["exog_re"], list(factors))
+    for name in arguments.get("columns", ()):
+        reader.add(name, "A latent term")
     return Table(
         endog=read_response(aligned(endog, index, "endog"), is_binomial),
         exog=as_numbers(aligned(exog, index, "exog"), "A covariate"),
@@ -174,7 +197,11 @@ def read_table(
         coordinates=None
         if coords is None
         else read_coordinates(coords, index, arguments.get("metric")),
-        groups={} if groups is None else read_groups(groups, index),
+        groups=factors,
+        fields=fields and reader.named(fields),
+        columns=reader.columns,
+        times=reader.times,
+        bars=tuple(bars),
     )
 
 
@@ -188,6 +215,8 @@ def usable_rows(table: Table, missing: str) -> Table:
         parts["coords"] = pd.DataFrame(where.values, columns=where.names)
     parts.update({f"groups ({name})": labels for name, labels in table.groups.items()})
     parts.update({f"The column {name!r}": v for name, v in table.columns.items()})
+    for side in table.sides.values():
+        parts[f"A variable of the formula ({preview(side.variables)})"] = side.design
     incomplete = np.zeros(len(table.index), dtype=bool)
     for name, part in parts.items():
         absent = pd.isna(np.asarray(part)).reshape(len(incomplete), -1).any(axis=1)

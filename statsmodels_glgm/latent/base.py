@@ -10,11 +10,15 @@ per unit may have further columns.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
 from .._util.arrays import FloatArray, Points
 from .structure import Structure
+
+#: Takes ``alpha``, draws of ``z`` and a generator to draws of ``t``, as in `Projection`.
+JointDraws = Callable[[FloatArray, FloatArray, np.random.Generator], FloatArray]
 
 
 class Solver(ABC):
@@ -87,8 +91,18 @@ class Conditional(ABC):
     def project_units(self, rows: slice) -> Projection:
         """Some of ``f`` itself."""
 
-    def check_joint(self, points: Points) -> None:  # noqa: B027
-        """Refuse if `Projection.noise` would be too large at these points."""
+    def joint_draws(self, points: Points | None) -> JointDraws:
+        """For joint draws at the points, or else at the units."""
+        everything = slice(0, len(self.w))
+        projection = self.project(points) if points else self.project_units(everything)
+
+        def at(
+            alpha: FloatArray, z: FloatArray, rng: np.random.Generator
+        ) -> FloatArray:
+            found = projection.dot(self.lift(z)) + projection.noise(rng, z.shape[1])
+            return found + projection.mean(self.lift_mean(alpha))[:, None]
+
+        return at
 
     def lift(self, z: FloatArray) -> FloatArray:
         """The work on ``z`` that all projections share."""

@@ -14,10 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._util.arrays import FloatArray, IntArray, Points
+from .._util.arrays import FloatArray, IntArray, Points, distinct_rows
+from .joint import Drawer, effects_drawer, process_drawer
 from .linalg import matrix as mx
 from .linalg.multifrontal import Pattern
-from .terms.base import Term, Values
+from .terms.base import Values
 from .terms.effects import Effects
 from .terms.process import Process
 from .vecchia import Ordering, RootValues, VecchiaField
@@ -25,12 +26,21 @@ from .vecchia import Ordering, RootValues, VecchiaField
 
 @dataclass(frozen=True)
 class Reach:
-    """How the effects at some points follow from a block's: ``weights @ u + noise``."""
+    """How the effects at some points follow from a block's: ``weights @ u + noise``.
 
-    weights: sparse.csr_array | FloatArray
+    Weights that are not sparse are made only for a few points at a time. Those have a
+    `dot`, which takes the solver's effects and the positions of the block's among them.
+    """
+
+    weights: Callable[[], sparse.csr_array]
+    dot: Callable[[FloatArray, IntArray], FloatArray] | None
     noise_variance: FloatArray
-    #: Joint draws of the noise, as columns.
-    noise: Callable[[np.random.Generator, int], FloatArray]
+    noise: Drawer
+
+
+def spreader(index: IntArray, loadings: FloatArray) -> sparse.csr_array:
+    """Takes values at distinct keys to the points that have them."""
+    return sparse.csr_array((loadings[:, 0], index, np.arange(len(index) + 1)))
 
 
 class Block(ABC):
@@ -50,6 +60,10 @@ class Block(ABC):
     members: IntArray
     loadings: FloatArray
     cliques: IntArray
+
+    def centres(self, of_units: FloatArray) -> FloatArray:
+        """Where its effects are, given the average place of the units that have each."""
+        return of_units
 
     def settle(self, pattern: Pattern, positions: IntArray) -> None:
         self.pattern, self.positions = pattern, positions
@@ -96,13 +110,6 @@ class BlockPrior(ABC):
     def reach(self, points: Points) -> Reach: ...
 
 
-def block_of(term: Term, neighbors: int | None) -> Block:
-    if isinstance(term, Process):
-        return ProcessBlock(term, neighbors)
-    assert isinstance(term, Effects)
-    return EffectsBlock(term)
-
-
 class EffectsBlock(Block):
     """The effects of a level lie together, and ``Q`` is block diagonal."""
 
@@ -131,7 +138,7 @@ class _EffectsPrior(BlockPrior):
         self._block, self._values = block, values
         self._within = block.term.level_covariance(values)
         self._root = mx.cholesky(self._within.copy())
-        self._precision = np.linalg.inv(self._within)
+        self._precision = mx.cholesky_inverse(self._root)
         self.logdet = -2 * len(block.slots) * float(np.log(self._root.diagonal()).sum())
 
     @cached_property
@@ -142,7 +149,9 @@ class _EffectsPrior(BlockPrior):
         if len(matrix) == 1:
             return matrix.item() * b
         by_level = b.reshape(len(self._block.slots), len(matrix), -1)
-        return np.einsum("ij,ljk->lik", matrix, by_level).reshape(b.shape)
+        if by_level.shape[2] == 1:
+            return (by_level[..., 0] @ matrix.T).reshape(b.shape)
+        return (matrix @ by_level).reshape(b.shape)
 
     def add_precision(self, entries: FloatArray) -> None:
         entries[self._block.slots] += self._precision
@@ -180,21 +189,17 @@ class _EffectsPrior(BlockPrior):
         weights = sparse.csr_array(
             (loadings[seen].ravel(), where), (points.size, block.size)
         )
-        codes, fresh = np.unique(
-            points.levels[term.factor][unseen], return_inverse=True
-        )
-        factors = loadings[unseen] @ np.tril(self._root)
+        weights.eliminate_zeros()
+        fresh = effects_drawer(term, self._values, points.take(unseen))
 
         def noise(rng: np.random.Generator, size: int) -> FloatArray:
-            z, found = (
-                rng.standard_normal((block.width, len(codes), size)),
-                np.zeros((points.size, size)),
-            )
-            for factor, draws in zip(factors.T, z, strict=True):
-                found[unseen] += factor[:, None] * draws[fresh]
+            found = np.zeros((points.size, size))
+            if len(unseen):
+                found[unseen] = fresh(rng, size)
             return found
 
-        return Reach(weights, (level < 0) * term.variance(self._values, points), noise)
+        left = (level < 0) * term.variance(self._values, points)
+        return Reach(lambda: weights, None, left, noise)
 
 
 class ProcessBlock(Block):
@@ -248,9 +253,7 @@ class _ProcessPrior(BlockPrior):
     @cached_property
     def _changes(self) -> list[RootValues]:
         """Of ``R``, in the parameters other than the variance."""
-        return [
-            self._field.derivative(each) for each in self._block.term.parameters[1:]
-        ]
+        return self._field.derivatives()
 
     def _change_matrices(self) -> Iterator[sparse.csr_array]:
         return (
@@ -297,18 +300,54 @@ class _ProcessPrior(BlockPrior):
             found.append(2 * (self._trace(covariance, rows) - of_prior))
         return found
 
+    def _errors(
+        self, keys: FloatArray, kriging: sparse.csr_array | FloatArray
+    ) -> Drawer:
+        """Joint draws of kriging errors: simulate a field, and krige it from its sites."""
+        field, ordering = self._field, self._block.ordering
+        used = np.flatnonzero(abs(kriging).sum(axis=0))
+        every, m = np.vstack([ordering.keys[used], keys]), min(max(ordering.m, 30), 60)
+        joint, weights = (
+            process_drawer(field.term, field.values, every, m),
+            kriging[:, used],
+        )
+        sd = np.sqrt(field.distrust(keys, weights))[:, None]
+
+        def draw(rng: np.random.Generator, size: int) -> FloatArray:
+            values = joint(rng, size)
+            errors = values[len(used) :] - _product(weights, values[: len(used)])
+            return (
+                errors + sd * rng.standard_normal(errors.shape) if sd.any() else errors
+            )
+
+        return draw
+
     def reach(self, points: Points) -> Reach:
         """By kriging from the nodes."""
         term = self._block.term
         keys, loadings = term.keys(points), term.loadings(points)
-        kriging, left = self._field.kriging(keys)
-        sampler = cache(partial(self._field.error_sampler, keys, kriging))
+        first, index = distinct_rows(keys)
+        (kriging, left), spread = (
+            self._field.kriging(keys[first]),
+            spreader(index, loadings),
+        )
+        errors = cache(partial(self._errors, keys[first], kriging))
 
         def noise(rng: np.random.Generator, size: int) -> FloatArray:
             if not left.any():
                 return np.zeros((points.size, size))
-            return np.sqrt(self._level) * loadings * sampler()(rng, size)
+            return spread @ (np.sqrt(self._level) * errors()(rng, size))
 
-        is_loaded = (loadings != 1).any()
-        weights = sparse.diags_array(loadings[:, 0]) @ kriging if is_loaded else kriging
-        return Reach(weights, self._level * loadings[:, 0] ** 2 * left, noise)
+        def dot(u: FloatArray, positions: IntArray) -> FloatArray:
+            return spread @ _product(kriging, u[positions])
+
+        return Reach(
+            cache(lambda: sparse.csr_array(spread @ kriging)),
+            None if sparse.issparse(kriging) else dot,
+            self._level * loadings[:, 0] ** 2 * left[index],
+            noise,
+        )
+
+
+def _product(weights: sparse.csr_array | FloatArray, u: FloatArray) -> FloatArray:
+    return mx.matmul(weights, u) if isinstance(weights, np.ndarray) else weights @ u

@@ -11,13 +11,20 @@ from functools import cached_property
 
 import numpy as np
 
-from .._util.arrays import FloatArray, Points, along_rows, blocks
-from .._util.memory import require_memory
-from .base import Conditional, Prior, Projection, Solver, UnitProjection
+from .._util.arrays import (
+    FloatArray,
+    Points,
+    along_rows,
+    blocks,
+    distinct_rows,
+    totaller,
+)
+from .base import Conditional, JointDraws, Prior, Projection, Solver, UnitProjection
+from .joint import MOST_EXACT_POINTS, term_drawer
 from .linalg import matrix as mx
 from .structure import Structure
-
-MOST_JOINT_POINTS = 20_000
+from .terms.effects import Effects
+from .terms.process import Process
 
 
 def prior_covariance(
@@ -29,6 +36,30 @@ def prior_covariance(
         for rows in blocks(a.size, b.size) if term.counts_at(b) else ():
             covariance[rows] += term.covariance(values, a.take(rows), b)
     return covariance
+
+
+def covariance_dot(
+    structure: Structure, values: dict[str, float], points: Points, v: FloatArray
+) -> FloatArray:
+    """The covariance of the points with the units, times a matrix, without forming it."""
+    total = np.zeros((points.size, v.shape[1]))
+    for term in structure.terms_at(points):
+        ours, theirs = term.loadings(structure.units), term.loadings(points)
+        pulls = [totaller(term.index) @ (each[:, None] * v) for each in ours.T]
+        if isinstance(term, Process):
+            keys = term.keys(points)
+            first, index = distinct_rows(keys)
+            found = term.cross_dot(values, keys[first], term.level(values) * pulls[0])
+            total += theirs * found[index]
+            continue
+        assert isinstance(term, Effects)
+        node, factors = term.node_of(points), theirs @ term.level_covariance(values)
+        if len(term.nodes) == 1:
+            total += mx.matmul(factors * (node >= 0)[:, None], np.vstack(pulls))
+            continue
+        for factor, pull in zip(factors.T, pulls, strict=True):
+            total += (factor * (node >= 0))[:, None] * pull[node]
+    return total
 
 
 class DenseSolver(Solver):
@@ -129,17 +160,34 @@ class DenseConditional(Conditional):
     def project(self, points: Points) -> DenseProjection:
         return DenseProjection(self, points)
 
-    def check_joint(self, points: Points) -> None:
-        work = f"Joint draws at {points.size:,} distinct locations"
-        remedy = "Use a coarser grid, take the regions in turn, or fit with approx='vecchia'."
-        if points.size > MOST_JOINT_POINTS:
-            raise ValueError(
-                f"{work} were asked for, but under the exact covariance they are limited "
-                f"to {MOST_JOINT_POINTS:,}. {remedy}"
+    def joint_draws(self, points: Points | None) -> JointDraws:
+        """Many points take a prior draw each, and exchange its kriging for the data's."""
+        if points is None or points.size <= MOST_EXACT_POINTS:
+            return super().joint_draws(points)
+        structure, values, n = self.prior.structure, self.prior.values, len(self.w)
+        both, counted = points.after(structure.units), structure.terms_at(points)
+        drawers = [
+            term_drawer(term, values, both if term in counted else structure.units)
+            for term in structure.terms
+        ]
+
+        def at(
+            alpha: FloatArray, z: FloatArray, rng: np.random.Generator
+        ) -> FloatArray:
+            prior = np.zeros((both.size, z.shape[1]))
+            for draw in drawers:
+                some = draw(rng, z.shape[1])
+                prior[: len(some)] += some
+            # What pseudo-observations of the prior draw would have said of it.
+            seen = self.w[:, None] * prior[:n] + self.s[:, None] * rng.standard_normal(
+                z.shape
             )
-        require_memory(
-            8.0 * points.size * (points.size + 6 * len(self.w)), work, remedy
-        )
+            own_alpha, own_mean = self.solve(seen)
+            own_z = mx.lower_solve(self.root, prior[:n] - own_mean)
+            v = alpha[:, None] - own_alpha + mx.matmul(self.whitener.T, z - own_z)
+            return prior[n:] + covariance_dot(structure, values, points, v)
+
+        return at
 
     def project_units(self, rows: slice) -> Projection:
         return _DenseUnits(self, rows)
@@ -161,11 +209,20 @@ class DenseProjection(Projection):
         self._conditional, self._points = conditional, points
         structure, values = conditional.prior.structure, conditional.prior.values
         self._model = structure, values
-        self._cross = prior_covariance(structure, values, structure.units, points)
         self.prior_variance = structure.prior_variance(values, points)
 
+    @cached_property
+    def _cross(self) -> FloatArray:
+        structure, values = self._model
+        return prior_covariance(structure, values, structure.units, self._points)
+
     def mean(self, lifted: FloatArray) -> FloatArray:
-        return mx.matmul(self._cross.T, lifted)
+        if self._points.size <= MOST_EXACT_POINTS:
+            return mx.matmul(self._cross.T, lifted)
+        found = covariance_dot(
+            *self._model, self._points, lifted.reshape(len(lifted), -1)
+        )
+        return found.reshape(self._points.size, *lifted.shape[1:])
 
     @cached_property
     def _explained(self) -> FloatArray:

@@ -15,10 +15,14 @@ from scipy import sparse
 from .._util.arrays import FloatArray, IntArray, Points, along_rows
 from .._util.memory import require_memory
 from .base import Conditional, Prior, Projection, Solver, UnitProjection
-from .blocks import block_of
-from .linalg import matrix as mx
+from .blocks import Block, EffectsBlock, ProcessBlock, Reach
 from .linalg.multifrontal import Pattern, SparseFactor
+from .stations import StationBlock, suits_stations
 from .structure import Structure
+from .terms.base import Term
+from .terms.effects import Effects
+from .terms.process import Process
+from .terms.space_time import SpaceTimeField
 
 
 def _incidence(
@@ -29,11 +33,27 @@ def _incidence(
     return sparse.csr_array((entries, columns.ravel(), pointers), (len(columns), width))
 
 
-def _places(structure: Structure) -> FloatArray:
+def _block_of(term: Term, neighbors: int | None) -> Block:
+    if isinstance(term, SpaceTimeField) and neighbors is None and suits_stations(term):
+        return StationBlock(term)
+    if isinstance(term, Process):
+        return ProcessBlock(term, neighbors)
+    assert isinstance(term, Effects)
+    return EffectsBlock(term)
+
+
+def _places(structure: Structure, blocks: list[Block]) -> FloatArray:
     """Where each unit is; or else along a line that keeps nested levels together."""
+    for block in blocks:
+        if isinstance(block, StationBlock):
+            return block.moment[:, None].astype(float)
     if structure.processes:
-        largest = max(structure.processes, key=lambda term: len(term.nodes))
-        return largest.places(largest.nodes)[largest.index]
+        # A cut across time would sever all of a lasting field, unless that is small.
+        large = [
+            t for t in structure.processes if 50 * len(t.nodes) > structure.most_nodes
+        ]
+        chosen = min(large, key=lambda term: (term.nodes.shape[1], -len(term.nodes)))
+        return chosen.places(chosen.nodes)[chosen.index]
     finest_first = sorted(structure.terms, key=lambda term: -len(term.nodes))
     order = np.lexsort([term.index for term in finest_first])
     return np.argsort(order)[:, None].astype(float)
@@ -42,14 +62,16 @@ def _places(structure: Structure) -> FloatArray:
 class SparseSolver(Solver):
     def __init__(self, structure: Structure, neighbors: int | None) -> None:
         self.structure = structure
-        self.blocks = blocks = [block_of(term, neighbors) for term in structure.terms]
+        self.blocks = blocks = [_block_of(term, neighbors) for term in structure.terms]
         *starts, size = np.cumsum([0, *(block.size for block in blocks)])
         placed = list(zip(blocks, starts, strict=True))
         members = np.hstack([block.members + start for block, start in placed])
         incidence = _incidence(members, size)
         cliques = [_incidence(block.cliques + start, size) for block, start in placed]
         links = sparse.vstack([incidence, *cliques], format="csr")
-        centres = incidence.T @ _places(structure) / incidence.sum(axis=0)[:, None]
+        counts = np.maximum(incidence.sum(axis=0), 1)[:, None]
+        means = incidence.T @ _places(structure, blocks) / counts
+        centres = np.vstack([b.centres(means[k : k + b.size]) for b, k in placed])
         self.pattern = pattern = Pattern(sparse.csr_array(links.T @ links), centres)
         require_memory(
             pattern.working_bytes,
@@ -189,32 +211,28 @@ class SparseProjection(Projection):
             if term.counts_at(points)
         ]
 
-    def _placed(self, with_dense: bool) -> sparse.csr_array:
-        """The weights on all of the effects, in the solver's order."""
-        total = sparse.csr_array((self._size, self._conditional.dimension))
-        for reach, positions in self._reaches:
-            if with_dense or sparse.issparse(reach.weights):
-                own = sparse.csr_array(reach.weights)
-                entries = own.data, positions[own.indices], own.indptr
-                total = total + sparse.csr_array(entries, total.shape)
-        return total
-
-    @cached_property
-    def _sparse_weights(self) -> sparse.csr_array:
-        return self._placed(with_dense=False)
+    def _placed(self, reach: Reach, positions: IntArray) -> sparse.csr_array:
+        """Its weights on all of the effects, in the solver's order."""
+        own, shape = reach.weights(), (self._size, self._conditional.dimension)
+        return sparse.csr_array((own.data, positions[own.indices], own.indptr), shape)
 
     def mean(self, lifted: FloatArray) -> FloatArray:
         return self.dot(lifted)
 
     def dot(self, lifted: FloatArray) -> FloatArray:
-        total = self._sparse_weights @ lifted
+        total = np.zeros((self._size, *lifted.shape[1:]))
         for reach, positions in self._reaches:
-            if isinstance(reach.weights, np.ndarray):
-                total += mx.matmul(reach.weights, lifted[positions])
+            if reach.dot is None:
+                total += self._placed(reach, positions) @ lifted
+            else:
+                total += reach.dot(lifted, positions)
         return total
 
     def variance(self) -> FloatArray:
-        conditional, weights = self._conditional, self._placed(with_dense=True)
+        conditional = self._conditional
+        weights = sparse.csr_array((self._size, conditional.dimension))
+        for reach, positions in self._reaches:
+            weights = weights + self._placed(reach, positions)
         if np.all(
             np.diff(weights.indptr) <= 1
         ):  # single effects, as in a table of them

@@ -16,19 +16,13 @@ from scipy.spatial import KDTree
 
 from .._util.arrays import FloatArray, IntArray, Points, distinct_rows
 from .._util.parameters import Parameter
-from .kernels import Covariance
 from .sites import Sites
 from .terms.base import Term, Values
-from .terms.effects import NUGGET, Effects, Intercepts, Nugget
+from .terms.effects import NUGGET, Effects, Nugget
 from .terms.field import SpatialField
 from .terms.process import Process
-
-
-def usual_terms(rows: Points, kernel: Covariance, nugget: bool) -> tuple[Term, ...]:
-    """A field if the rows have coordinates, and intercepts for each of their factors."""
-    terms: list[Term] = [] if rows.coords is None else [SpatialField(kernel)]
-    terms += [Nugget()] if terms and nugget else []
-    return (*terms, *map(Intercepts, rows.levels))
+from .terms.smooth import Smooth
+from .terms.space_time import SpaceTimeField, Time
 
 
 @dataclass(frozen=True)
@@ -43,10 +37,17 @@ class Structure:
     def of(cls, rows: Points, terms: Sequence[Term]) -> Structure:
         for term in terms:
             rows = term.completed(rows)
-        keys = [term.keys(rows) for term in terms] + [t.loadings(rows) for t in terms]
+        keys = [term.keys(rows) for term in terms] + [t.identity(rows) for t in terms]
         first, row_unit = distinct_rows(np.hstack(keys))
         units = rows.take(first)
         return cls(tuple(term.placed(units) for term in terms), units, row_unit)
+
+    def with_free_columns(
+        self, design: FloatArray, points: Points, names: Sequence[str]
+    ) -> FloatArray:
+        """A formula's design, and then the smooths' columns among the `names`."""
+        free = {k: v for t in self.smooths for k, v in t.free_columns(points).items()}
+        return np.column_stack([design, *(free[k] for k in names[design.shape[1] :])])
 
     @property
     def n_units(self) -> int:
@@ -81,11 +82,24 @@ class Structure:
 
     @property
     def factors(self) -> list[Effects]:
-        return [term for term in self.terms if isinstance(term, Effects)]
+        return [t for t in self.terms if isinstance(t, Effects) and not t.is_smooth]
+
+    @property
+    def smooths(self) -> list[Smooth]:
+        return [term for term in self.terms if isinstance(term, Smooth)]
+
+    @property
+    def fields(self) -> list[SpatialField]:
+        return [term for term in self.terms if isinstance(term, SpatialField)]
+
+    @property
+    def time(self) -> Time | None:
+        """That of the first field to have one."""
+        return next((t.time for t in self.terms if isinstance(t, SpaceTimeField)), None)
 
     @property
     def field(self) -> SpatialField | None:
-        return next((t for t in self.terms if isinstance(t, SpatialField)), None)
+        return next(iter(self.fields), None)
 
     @property
     def nugget(self) -> Nugget | None:
@@ -119,7 +133,7 @@ class Structure:
     def _identity(self, points: Points) -> FloatArray:
         nodes = [term.node_of(points) for term in self.terms]
         return np.column_stack(
-            [*nodes, *(term.loadings(points) for term in self.terms)]
+            [*nodes, *(term.identity(points) for term in self.terms)]
         )
 
     @cached_property
@@ -131,7 +145,7 @@ class Structure:
         if len(self.terms_at(points)) < len(self.terms):
             return np.full(points.size, -1)
         gap, unit = self._unit_tree.query(
-            self._identity(points), distance_upper_bound=0.5
+            self._identity(points), distance_upper_bound=1e-9
         )
         return np.where(gap == 0, unit, -1)
 
@@ -149,7 +163,7 @@ class Structure:
         fresh = {t.factor: t.codes.max() + 1 + np.arange(points.size) for t in terms}
         return replace(points, levels={**fresh, **points.levels})
 
-    def alone(self, term: Term, points: Points) -> Points:
-        """These points with the effect of one term, and no other."""
-        others = frozenset(each.name for each in self.terms if each is not term)
-        return replace(points, without=others)
+    def only(self, terms: Sequence[Term], points: Points) -> Points:
+        """These points with the effects of some terms, and no others."""
+        others = {each.name for each in self.terms} - {each.name for each in terms}
+        return replace(points, without=frozenset(others))

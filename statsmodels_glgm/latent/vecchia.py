@@ -8,7 +8,7 @@ there is no approximation.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -17,16 +17,15 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial import KDTree
 
-from .._util.arrays import FloatArray, IntArray, blocks, distinct_rows
+from .._util.arrays import FloatArray, IntArray, blocks
 from .._util.errors import NumericalError
-from .._util.parameters import Parameter
 from .linalg import matrix as mx
 from .neighbours import earlier_neighbours, maximin_order
 from .terms.base import Values
 from .terms.process import Process
 
 # Added to each correlation with itself, so that smooth kernels have a precision.
-_JITTER = 1e-8
+JITTER = 1e-8
 # Kriging a smooth field across a gap takes huge weights, which would magnify the
 # approximation's small errors at the sites. So the sites count as noisy, by this share
 # of the variance that the nearest one leaves unexplained.
@@ -141,7 +140,7 @@ class VecchiaField:
         head = ordering.keys[: ordering.head]
         self._head_separations = self.term.between(head, head)
         identity = np.eye(len(head))
-        correlation = self._correlation(self._head_separations) + _JITTER * identity
+        correlation = self._correlation(self._head_separations) + JITTER * identity
         tail = np.ones(ordering.sets.shape)
         for rows in ordering.batches():
             weights, variance = _regress(self._matrices(ordering.separations[:, rows]))
@@ -154,26 +153,37 @@ class VecchiaField:
 
     def _matrices(self, separations: FloatArray) -> FloatArray:
         size = round((1 + np.sqrt(1 + 8 * separations.shape[2])) / 2)
-        return _as_matrices(self._correlation(separations), 1 + _JITTER, size)
+        return _as_matrices(self._correlation(separations), 1 + JITTER, size)
 
     @staticmethod
     def diagonal(rows: RootValues) -> FloatArray:
         return np.r_[rows.head.diagonal(), rows.tail[:, -1]]
 
-    def derivative(self, parameter: Parameter) -> RootValues:
-        """Of ``R``, in one of the parameters of the correlation."""
-        change = partial(self.term.correlation_derivative, parameter, self.values)
-        ordering, head = self.ordering, self.rows.head
-        inner = mx.matmul(mx.matmul(head, change(self._head_separations)), head.T)
-        inner = np.tril(inner) - np.diag(inner.diagonal() / 2)
-        tail = np.zeros_like(self.rows.tail)
-        for rows in ordering.batches():
+    def derivatives(self) -> list[RootValues]:
+        """Of ``R``, in each parameter of the correlation."""
+        changes = partial(self.term.correlation_derivatives, self.values)
+        ordering, head, found = self.ordering, self.rows.head, []
+        for change in changes(self._head_separations):
+            inner = mx.matmul(mx.matmul(head, change), head.T)
+            inner = np.tril(inner) - np.diag(inner.diagonal() / 2)
+            found.append(
+                RootValues(-mx.matmul(inner, head), np.zeros_like(self.rows.tail))
+            )
+        for rows in ordering.batches() if found else ():
             r, separations = self.rows.tail[rows], ordering.separations[:, rows]
-            moved = _as_matrices(change(separations), 0.0, ordering.head) @ r[..., None]
+            moved = np.concatenate(
+                [
+                    _as_matrices(c, 0.0, ordering.head) @ r[..., None]
+                    for c in changes(separations)
+                ],
+                axis=2,
+            )
             neighbours = self._matrices(separations)[:, :-1, :-1]
-            tail[rows, :-1] = -np.linalg.solve(neighbours, moved[:, :-1])[..., 0]
-            tail[rows] -= 0.5 * r * np.einsum("ij,ij->i", r, moved[..., 0])[:, None]
-        return RootValues(-mx.matmul(inner, head), tail)
+            tails = -0.5 * r[..., None] * (r[:, None] @ moved)
+            tails[:, :-1] -= np.linalg.solve(neighbours, moved[:, :-1])
+            for j, each in enumerate(found):
+                each.tail[rows] = tails[..., j]
+        return found
 
     @cached_property
     def _root(self) -> sparse.csr_array:
@@ -226,33 +236,11 @@ class VecchiaField:
     def _cross(self, keys: FloatArray) -> FloatArray:
         return self._correlation(self.term.between(keys, self.ordering.keys))
 
-    def error_sampler(
+    def distrust(
         self, keys: FloatArray, weights: sparse.csr_array | FloatArray
-    ) -> Callable[[np.random.Generator, int], FloatArray]:
-        """Joint draws of kriging errors: simulate a field, and krige it from its sites."""
-        used = np.unique(weights.nonzero()[1])
-        every = np.vstack([self.ordering.keys[used], keys])
-        first, rank = distinct_rows(every)
-        small = self.ordering.is_exact and len(first) <= 3000
-        ordering = Ordering(
-            self.term,
-            every[first],
-            None if small else min(max(self.ordering.m, 30), 60),
-        )
-        joint, place = (
-            VecchiaField(ordering, self.values),
-            np.argsort(ordering.order)[rank],
-        )
-        weights, noise = weights[:, used], np.zeros((len(keys), 1))
-        if not self.ordering.is_exact:
-            squares = (weights**2).sum(axis=1)
-            noise[:, 0] = (
-                self._site_noise(keys, self.ordering.around(keys)[1]) * squares
-            )
-
-        def sample(rng: np.random.Generator, size: int) -> FloatArray:
-            field = joint.solve(rng.standard_normal((len(first), size)))[place]
-            errors = field[len(used) :] - weights @ field[: len(used)]
-            return errors + np.sqrt(noise) * rng.standard_normal(errors.shape)
-
-        return sample
+    ) -> FloatArray:
+        """The part of the variance of `kriging` that is from counting the sites as noisy."""
+        if self.ordering.is_exact:
+            return np.zeros(len(keys))
+        squares = (weights**2).sum(axis=1)
+        return self._site_noise(keys, self.ordering.around(keys)[1]) * squares

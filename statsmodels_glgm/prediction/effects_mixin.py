@@ -9,6 +9,8 @@ import pandas as pd
 from scipy import stats
 
 from .._util.arrays import FloatArray, Points
+from .._util.parameters import Derived
+from ..fitted.curves import wald_pvalue
 from ..fitted.latent import LatentFit
 from ..inference.settings import Stream
 from ..inputs import options
@@ -16,6 +18,7 @@ from ..inputs.groups import levels_of
 from ..latent.terms.field import FIELD
 from ..plots.canvas import GUIDE, POINTS, axes, label
 from ..r2.mixin import R2Mixin
+from .choice import find_field
 
 
 class EffectsMixin(R2Mixin):
@@ -33,15 +36,59 @@ class EffectsMixin(R2Mixin):
             ends = each.transform.unbounded(value) + np.array([-z, z]) * error
             limits = each.transform.natural(ends)
             rows[each.name] = [value, each.transform.slope(value) * error, *limits]
+        order = []
+        for term in problem.structure.terms:
+            derived = {each.name: self._derived_row(each, z) for each in term.derived}
+            order += [*(each.name for each in term.parameters), *derived]
+            rows.update(derived)
         columns = ["estimate", "std_err", "lower", "upper"]
-        return pd.DataFrame.from_dict(rows, "index", columns=columns)
+        table = pd.DataFrame.from_dict(rows, "index", columns=columns)
+        return table.loc[list(dict.fromkeys([*order, *rows]))]
+
+    def _derived_row(self, derived: Derived, z: float) -> list[float]:
+        """By the delta method, on the scale where its estimate is about normal."""
+        fit, problem = self._fit, self._fit.problem
+        slopes = np.zeros(problem.size)
+        for each, slope in zip(
+            derived.sources, derived.slopes(fit.values), strict=True
+        ):
+            if each.name in problem.names and abs(slope) > 1e-8:
+                slopes[problem.n_coef + problem.names.index(each.name)] = slope
+        is_known = slopes.any() and fit.found.determined[slopes != 0].all()
+        error = np.sqrt(slopes @ fit.covariance @ slopes) if is_known else np.nan
+        centre, reach = (
+            derived.inner(fit.values),
+            np.minimum(z * error, (derived.period or np.inf) / 2),
+        )
+        at = centre + np.array([0, 1e-6, -reach, reach])
+        value, nudged, *limits = derived.outer(at)
+        return [value, (nudged - value) / 1e-6 * error, *limits]
+
+    @property
+    def smooth_terms(self) -> pd.DataFrame:
+        """A row for each curve of the formula's smooths, with a test that it is flat.
+
+        ``edf`` is its effective degrees of freedom: 1 for a straight line. ``chi2`` is a
+        Wald statistic on ``df`` degrees of freedom (Wood 2013); where a dispersion is
+        estimated, its ``pvalue`` is from the F distribution.
+        """
+        fit, groups = self._fit, self._labels.smooths.values()
+        columns = {name: own for curves in groups for name, own in curves.items()}
+        rows = [fit.curves.test(k, own) for k, own in enumerate(columns.values())]
+        table = pd.DataFrame(rows, list(columns), ["edf", "df", "chi2"])
+        used = len(fit.coef) + table["edf"].sum() - sum(map(len, columns.values()))
+        df_resid = fit.obs.count - used if fit.estimates_scale else None
+        return table.assign(
+            pvalue=[wald_pvalue(chi2, df, df_resid) for _, df, chi2 in rows]
+        )
 
     @property
     def variance_params(self) -> pd.DataFrame:
         """The variance parameters on their natural scale, with 95% intervals.
 
-        The intervals are Wald's, on the log scale. A parameter that was fixed, or
-        that the data do not determine, has NaN beside its estimate.
+        The intervals are Wald's, on the scale of ``params``. A parameter that was fixed,
+        or that the data do not determine, has NaN beside its estimate. Rows such as
+        ``rho``, ``ratio`` and ``angle`` are derived from the others.
         """
         return self._variance_table(0.05)
 
@@ -56,8 +103,10 @@ class EffectsMixin(R2Mixin):
             else:
                 rows = np.sort(rows)
                 index = table.index[rows]
-            points = structure.units.take(structure.row_unit[rows])
-            labelled[term.name] = structure.alone(term, points), index
+            points = structure.only(
+                [term], structure.units.take(structure.row_unit[rows])
+            )
+            labelled.update({k: (at, index) for k, at in term.reported(points).items()})
         return labelled
 
     @property
@@ -65,7 +114,8 @@ class EffectsMixin(R2Mixin):
         """The posterior mean and standard deviation of each latent effect.
 
         A dict from "field", "nugget" and each group to a DataFrame of ``estimate``
-        and ``std_err``. Locations are labelled by their first row in the data.
+        and ``std_err``. A later field is "field_<name>", and a slope "<group>_<column>".
+        Locations, and their times, are labelled by their first row in the data.
         """
         effects, posterior = {}, self._fit.evaluation.posterior
         for name, (points, index) in self._effect_points().items():
@@ -76,7 +126,11 @@ class EffectsMixin(R2Mixin):
         return effects
 
     def sample_field(
-        self, size: int = 1000, *, rng: int | np.random.Generator | None = None
+        self,
+        size: int = 1000,
+        *,
+        rng: int | np.random.Generator | None = None,
+        name: str = FIELD,
     ) -> FloatArray:
         """Draw the spatial field at the data's locations, given the data.
 
@@ -89,6 +143,8 @@ class EffectsMixin(R2Mixin):
             The number of draws.
         rng : int or Generator, optional
             By default the fit's seed, so that the call is repeatable.
+        name : str, optional
+            Of the field; by default the first.
 
         Returns
         -------
@@ -96,12 +152,9 @@ class EffectsMixin(R2Mixin):
             Without any nugget, in the order of ``random_effects["field"]``.
         """
         fit, size = self._fit, options.count(size, "size")
-        if not fit.problem.structure.field:
-            raise ValueError(
-                "The model has no field, as it has no coords. See random_effects."
-            )
+        term = find_field(fit.problem.structure, name)
         generator = self._generator(rng, Stream.SAMPLE)
-        points, _ = self._effect_points()[FIELD]
+        points, _ = self._effect_points()[term.name]
         return fit.evaluation.posterior.sample(points, size, generator).T
 
     def plot_standard_errors(self, terms: Any = None, ax: Any = None) -> Any:
@@ -121,7 +174,11 @@ class EffectsMixin(R2Mixin):
         Figure
         """
         reduced = self._without(terms)
-        assert isinstance(reduced, LatentFit)
+        if not isinstance(reduced, LatentFit):
+            raise ValueError(
+                "Without those terms the model has no latent effects, so it has no map to "
+                "sharpen. See plot_fit and partial_r2."
+            )
         errors = self._fit.evaluation.fitted_sd, reduced.evaluation.fitted_sd
         (ax,) = axes(ax, panel=(5, 4.8))
         ax.scatter(*errors, **POINTS)

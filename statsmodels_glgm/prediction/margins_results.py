@@ -53,6 +53,14 @@ def read_margins(
     count: bool,
 ) -> Margins:
     exog, offset, weights = fit.obs.exog, fit.obs.offset, fit.obs.frequency
+    structure = fit.problem.structure
+    varies = np.ptp(structure.prior_variance(fit.values, structure.units)) > 0
+    if structure.smooths or (varies and not fit.family.is_linear):
+        raise NotImplementedError(
+            "get_margeff is not available with smooths, nor under this link with random "
+            "slopes, a varying coefficient or a random walk. Take the difference of two "
+            "predictions, with groups='average'."
+        )
     if (dummy or count) and method.endswith("ex"):
         raise ValueError(
             f"dummy and count take whole steps, so not with method={method!r}."

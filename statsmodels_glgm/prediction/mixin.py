@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,14 +15,12 @@ from ..inputs import options
 from ..inputs.columns import require
 from ..inputs.offsets import NEUTRAL
 from ..latent.terms.effects import Effects
+from ..latent.terms.space_time import SpaceTimeField
+from .choice import WHICH, Choice, is_average
 from .margins_results import GLGMMargins, read_margins
-from .new_data import NewData, read_new_data, warn_if_far
+from .new_data import NewData, read_new_data, warn_if_far, warn_if_long_after
 from .predictor import Predictor, Targets
 from .results import GLGMPrediction
-
-
-def _is_average(choice: Any) -> bool:
-    return isinstance(choice, str) and choice.lower() == "average"
 
 
 class PredictionMixin(DiagnosableResults):
@@ -34,35 +33,28 @@ class PredictionMixin(DiagnosableResults):
         self, exog: Any, which: str, include_nugget: Any, **arguments: Any
     ) -> tuple[NewData, tuple[Effects, ...]]:
         """The rows, and the terms that their mean is averaged over."""
-        fit, table = self._fit, self.model._table
-        structure = fit.problem.structure
-        options.flag(arguments["field"], "field")
-        if not (include_nugget is None or _is_average(include_nugget)):
-            options.flag(include_nugget, "include_nugget", "It may also be 'average'.")
+        fit, table, labels = self._fit, self.model._table, self._labels
+        structure, field, groups = (
+            fit.problem.structure,
+            arguments["field"],
+            arguments["groups"],
+        )
         # A column of that name keeps its meaning.
-        over_groups = _is_average(arguments["groups"]) and "average" not in getattr(
+        over_groups = is_average(groups) and "average" not in getattr(
             table.frame if exog is None else exog, "columns", ()
         )
-        averaged = tuple(
-            term
-            for term in structure.factors
-            if which == "mean"
-            and (
-                _is_average(include_nugget) if term is structure.nugget else over_groups
-            )
-        )
-        if over_groups:
+        use = "average" if over_groups else "none" if groups is False else "own"
+        choice = Choice.of(structure, which, field, use, include_nugget)
+        has_covariates = which in ("mean", "linear")
+        arguments.update(covariates=has_covariates, needed=choice.columns)
+        arguments["field"] = isinstance(field, list | tuple) or bool(field)
+        if over_groups or not has_covariates:
             arguments["groups"] = False
-        if which == "field":
-            if not (structure.field and arguments["field"]):
-                raise ValueError(
-                    "which='field' needs a model with coords, and field=True."
-                )
-            unused = {k: v if k in table.vectors else None for k, v in NEUTRAL.items()}
-            arguments.update(groups=False, **unused)
-        data = read_new_data(
-            exog, table, self._labels.coefficients, fit.family, arguments
-        )
+        if not has_covariates:
+            arguments.update(
+                {k: v if k in table.vectors else None for k, v in NEUTRAL.items()}
+            )
+        data = read_new_data(exog, table, labels.coefficients, fit.family, arguments)
         design, offset, points = (
             data.targets.exog,
             data.targets.offset,
@@ -70,13 +62,28 @@ class PredictionMixin(DiagnosableResults):
         )
         if structure.sites and points.coords is not None:
             warn_if_far(structure.sites, points.coords, table.coordinates.metric)
-        if include_nugget and not _is_average(include_nugget):
+        for time in {t.time for t in choice.counted if isinstance(t, SpaceTimeField)}:
+            time.elapsed(points)  # refuses a time before a random walk
+            warn_if_long_after(time, points.columns[time.column])
+        if structure.nugget in choice.counted:
             points = structure.with_nugget(points)
-        if which == "field":
-            design, offset = np.zeros_like(design), np.zeros_like(offset)
-            others = {t.name for t in structure.processes if t is not structure.field}
-            points = replace(points, without=frozenset(others))
-        return replace(data, targets=Targets(design, offset, points)), averaged
+        if has_covariates:
+            design = structure.with_free_columns(design, points, labels.coefficients)
+        else:
+            design, offset = (
+                np.zeros((points.size, len(fit.coef))),
+                np.zeros_like(offset),
+            )
+        if choice.unit:
+            points = replace(
+                points, columns={**points.columns, choice.unit: np.ones(points.size)}
+            )
+        if which == "coefficient":
+            own = table.columns[choice.unit][:, None]
+            design[:, (fit.obs.exog == own).all(axis=0)] = 1.0
+        # Factors are left out by their levels alone, which an observation then adds.
+        points = structure.only([*choice.counted, *structure.factors], points)
+        return replace(data, targets=Targets(design, offset, points)), choice.averaged
 
     def predict(
         self,
@@ -88,7 +95,8 @@ class PredictionMixin(DiagnosableResults):
         *,
         coords: Any = None,
         groups: Any = None,
-        field: bool = True,
+        field: bool | str | Sequence[str] = True,
+        columns: Mapping[str, Any] | None = None,
         include_nugget: bool | str | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -106,16 +114,23 @@ class PredictionMixin(DiagnosableResults):
         exposure, offset : str, float or array_like, optional
             For the new rows. By default each is read from the column that the model's
             own was made from. If there is none it is left out, with a warning.
-        which : {"mean", "linear", "field"}, default "mean"
-            The mean of the response, the linear predictor, or the field alone.
+        which : {"mean", "linear", "field", "coefficient"}, default "mean"
+            The mean of the response; the linear predictor; the fields alone; or a
+            spatially varying coefficient, which is its field plus that of its ``by``
+            column in the formula.
         coords : array_like or list of str, optional
             The new locations, if `exog` does not hold them.
         groups : array_like, dict, False or "average", optional
             The new rows' labels, if `exog` does not hold them. An unseen label gets an
             effect from the prior. False sets the group effects to zero, and "average"
             takes the mean over them, which is what a population of groups has.
-        field : bool, default True
-            If False, set every latent effect to zero: the covariates alone.
+        field : bool, str or list of str, default True
+            If False, set every latent effect to zero: the covariates alone, with their
+            smooths. Names choose the fields that count. Under ``which="field"`` one name
+            gives that field itself, not multiplied by its ``by``.
+        columns : dict, optional
+            The new rows' times, ``by`` values and ``exog_re`` columns by name, if `exog`
+            does not hold them.
         include_nugget : bool or "average", optional
             False, the default, sets the nugget to zero. True counts a data location's
             own, or else a new one. "average" takes the mean over it, which is what the
@@ -130,7 +145,7 @@ class PredictionMixin(DiagnosableResults):
         Series or ndarray
             NaN in the rows that have a missing input.
         """
-        which = options.choice(which, "which", ("mean", "linear", "field"))
+        which = options.choice(which, "which", WHICH)
         data, averaged = self._new_data(
             exog,
             which,
@@ -141,6 +156,7 @@ class PredictionMixin(DiagnosableResults):
             coords=coords,
             groups=groups,
             field=field,
+            columns=columns,
         )
         predictor = Predictor(self._fit, False, averaged)
         mean = GLGMPrediction(
@@ -161,9 +177,10 @@ class PredictionMixin(DiagnosableResults):
         *,
         coords: Any = None,
         groups: Any = None,
-        field: bool = True,
+        field: bool | str | Sequence[str] = True,
+        columns: Mapping[str, Any] | None = None,
         include_nugget: bool | str | None = None,
-        param_uncertainty: bool = False,
+        param_uncertainty: bool | None = None,
         trials: Any = None,
         var_weights: Any = None,
         n_jobs: int | None = None,
@@ -179,12 +196,12 @@ class PredictionMixin(DiagnosableResults):
             Not supported: use the prediction's ``aggregate``.
         row_labels : array_like, optional
             Replace the index of the output.
-        coords, groups, field, include_nugget, n_jobs, progress
+        coords, groups, field, columns, include_nugget, n_jobs, progress
             As in `predict`.
-        param_uncertainty : bool, default False
+        param_uncertainty : bool, optional
             Widen the posterior by the uncertainty of the estimates, to first order. By
-            default they are plugged in, unless no latent effect is left to be
-            uncertain about.
+            default they are plugged in, except for a coefficient, where only covariates
+            count, in ``change``, and in the ``aggregate`` of a model with a time.
         trials, var_weights : str, float or array_like, optional
             Of a new observation in each row, whose interval is then reported too.
             `trials` is for the binomial family.
@@ -198,7 +215,7 @@ class PredictionMixin(DiagnosableResults):
                 "average is not available for a GLGM. Use "
                 "get_prediction(exog).aggregate(weights=...)."
             )
-        which = options.choice(which or "mean", "which", ("mean", "linear", "field"))
+        which = options.choice(which or "mean", "which", WHICH)
         data, averaged = self._new_data(
             exog,
             which,
@@ -209,6 +226,7 @@ class PredictionMixin(DiagnosableResults):
             coords=coords,
             groups=groups,
             field=field,
+            columns=columns,
         )
         weights = None
         if trials is not None and not self._fit.family.has_trials:
@@ -233,13 +251,20 @@ class PredictionMixin(DiagnosableResults):
                 )
             frame = None if data.frame is None else data.frame.set_axis(index)
             data = replace(data, index=index, frame=frame, labelled=True)
-        points = data.targets.points
-        no_effects = not self._fit.problem.structure.terms_at(points)
-        uncertain = options.flag(param_uncertainty, "param_uncertainty") or no_effects
+        counted = self._fit.problem.structure.terms_at(data.targets.points)
+        uncertain = which == "coefficient" or all(term.is_smooth for term in counted)
+        if param_uncertainty is not None:
+            uncertain = (
+                options.flag(param_uncertainty, "param_uncertainty") or not counted
+            )
         predictor = Predictor(self._fit, uncertain, averaged)
-        is_chosen = include_nugget is not None or not field
+        defaults = {
+            "include_nugget": include_nugget is None and bool(field),
+            "param_uncertainty": param_uncertainty is None,
+        }
+        unchosen = {name for name, is_default in defaults.items() if is_default}
         return GLGMPrediction(
-            self, data, which, predictor, weights, n_jobs, progress, is_chosen
+            self, data, which, predictor, weights, n_jobs, progress, unchosen
         )
 
     def get_margeff(

@@ -30,12 +30,17 @@ from ..inputs.coordinates import (
     with_crs_of,
 )
 from ..inputs.groups import group_columns, level_codes, levels_of, read_groups
+from ..inputs.latent_columns import new_column
 from ..inputs.observations import log_exposure
 from ..inputs.offsets import NEUTRAL, advice_to_neutralise, warn_if_left_out
 from ..inputs.spelling import as_fitted
-from ..inputs.table import Table, read_columns
+from ..inputs.table import Table
 from ..latent.sites import Sites
+from ..latent.terms.space_time import Time
 from .predictor import Targets
+
+# A forecast for longer than this many times the survey's length is likely a slip.
+_MOST_SPANS = 10
 
 
 @dataclass(frozen=True)
@@ -70,9 +75,15 @@ class NewData:
 
 
 def _design(
-    exog: Any, table: Table, names: list[str], transform: bool
+    exog: Any, table: Table, names: list[str], transform: bool, is_needed: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """Return the design, and the table that it came from."""
+    """Return the design, less any columns of smooths, and the table that it came from."""
+    if table.smooths and not transform:
+        raise ValueError(
+            "A model with smooths needs the variables of its formula, not a design "
+            "matrix. Pass a table, with transform=True."
+        )
+    names = names[: table.exog.shape[1]]
     if isinstance(exog, pd.Series):
         is_row = exog.index.isin(
             [*names, *([] if table.frame is None else table.frame)]
@@ -80,7 +91,9 @@ def _design(
         exog = exog.to_frame().T.infer_objects() if is_row else exog.to_frame()
     if table.formula and transform:
         frame = as_frame(exog, "exog")
-        return table.new_design.at(frame), frame
+        if is_needed or set(table.formula.columns(table.frame, "right")) <= set(frame):
+            return table.new_design.at(frame), frame
+        return pd.DataFrame(0.0, frame.index, names), frame
     if isinstance(exog, pd.DataFrame):
         if set(names) <= set(exog.columns):
             return as_numbers(pd.DataFrame(exog[names]), "A covariate"), exog
@@ -224,6 +237,35 @@ def _with_substitutes(
     return arguments
 
 
+def _latent_columns(
+    table: Table,
+    needed: set[str],
+    given: Any,
+    frame: pd.DataFrame | None,
+    index: pd.Index | None,
+) -> dict[str, FloatArray]:
+    """Without an `index`, those of the fitted rows."""
+    if not isinstance(given, Mapping):
+        raise TypeError(f"columns must be a dict of names and values, not {given!r}.")
+    for name in set(given) - set(table.columns):
+        raise ValueError(
+            f"columns has {name!r}, but the fields and slopes of this model read "
+            f"{preview(table.columns) or 'nothing that it could give'}."
+        )
+    found = table.latent_columns() if index is None else {}
+    for name in needed & set(table.columns if index is not None else given):
+        rows = table.index if index is None else index
+        found[name] = new_column(name, given, frame, rows, table.times.get(name))
+    for side in () if index is None else table.sides.values():
+        if needed & set(side.keys.values()):
+            if frame is None:
+                raise ValueError(
+                    f"Prediction needs a table with {preview(side.variables)}."
+                )
+            found.update(side.columns(frame))
+    return {name: values for name, values in found.items() if name in needed}
+
+
 def read_new_data(
     exog: Any,
     table: Table,
@@ -231,18 +273,25 @@ def read_new_data(
     family: Family,
     arguments: Mapping[str, Any],
 ) -> NewData:
-    """`arguments` holds transform, offset, exposure, coords, groups and field."""
+    """`arguments` holds transform, offset, exposure, coords, groups, field and columns.
+
+    It also says whether the covariates are wanted, and which columns of latent terms.
+    """
     exog, coords, groups = to_pandas(exog), arguments["coords"], arguments["groups"]
     vectors: Mapping[str, FloatArray] = {}
     if exog is not None:
-        design, frame = _design(exog, table, names, arguments["transform"])
+        design, frame = _design(
+            exog, table, names, arguments["transform"], arguments["covariates"]
+        )
     elif coords is None:
         design, frame, vectors = table.exog, table.frame, table.vectors
-    elif np.ptp(table.exog.to_numpy(), axis=0).any():
+    elif arguments["covariates"] and (
+        table.smooths or np.ptp(table.exog.to_numpy(), axis=0).any()
+    ):
         raise ValueError("coords was given without exog, but the model has covariates.")
     else:
         design, frame = pd.DataFrame(coords).iloc[:, :0], None
-        design[names] = table.exog.iloc[0].to_numpy()
+        design[names[: table.exog.shape[1]]] = table.exog.iloc[0].to_numpy()
     own_rows, index = design is table.exog, design.index
     arguments = _with_substitutes(arguments, table, own_rows)
     offset, exposure = (
@@ -268,11 +317,10 @@ def read_new_data(
         labels = dict(_group_labels(groups, frame, index, table))
     for part in labels.values():
         complete &= part.notna().all(axis=1).to_numpy()
-    columns = {}
-    if arguments["field"]:
-        columns = (
-            dict(table.columns) if own_rows else read_columns(table.columns, frame)
-        )
+    extra = {} if arguments["columns"] is None else arguments["columns"]
+    columns = _latent_columns(
+        table, arguments["needed"], extra, frame, None if own_rows else index
+    )
     for values in columns.values():
         complete &= np.isfinite(values)
     points = Points(
@@ -284,6 +332,17 @@ def read_new_data(
     targets = Targets(design.to_numpy(dtype=float)[complete], shift[complete], points)
     labelled = table.labelled if own_rows else frame is not None
     return NewData(index, complete, targets, labelled, frame, given, moved)
+
+
+def warn_if_long_after(time: Time, times: FloatArray) -> None:
+    """Catch years given as 21 for 2021, which would quietly give the prior."""
+    gaps = np.abs(times - np.clip(times, time.origin, time.origin + time.span))
+    if len(gaps) and np.median(gaps) > _MOST_SPANS * time.span:
+        warn(
+            f"The new values of {time.column!r} are typically {np.median(gaps):.4g} beyond "
+            f"those of the data, which span {time.span:.4g}. Check their units.",
+            ValueWarning,
+        )
 
 
 def warn_if_far(sites: Sites, coords: FloatArray, metric: str) -> None:

@@ -22,6 +22,7 @@ from ..latent.terms.effects import Effects
 
 _STEP = 1e-4
 _CHUNKS_PER_TASK = 32
+_MEANS_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -49,21 +50,11 @@ class Predictor:
     #: The terms that the mean is averaged over.
     averaged: tuple[Effects, ...] = ()
 
-    def _averaging_at(self, values: Values) -> Averaging:
-        variance = sum(term.level_covariance(values).item() for term in self.averaged)
-        return Averaging(self.fit.family, variance)
-
-    @cached_property
-    def averaging(self) -> Averaging:
-        return self._averaging_at(self.fit.values)
-
-    @cached_property
-    def _nudged_averagings(self) -> dict[str, Averaging]:
-        return {
-            each.name: self._averaging_at(each.nudged(self.fit.values, _STEP))
-            for term in self.averaged
-            for each in term.parameters
-        }
+    def averaging(self, points: Points, values: Values | None = None) -> Averaging:
+        parts = (
+            term.variance(values or self.fit.values, points) for term in self.averaged
+        )
+        return Averaging.of(self.fit.family, sum(parts, np.zeros(points.size)))
 
     @cached_property
     def _nudged(self) -> tuple[FloatArray, list[Approximation]]:
@@ -84,14 +75,19 @@ class Predictor:
         drift, modes = self._nudged
         here = projection.mean(self.fit.evaluation.mode.lifted_mean)
         slopes = [targets.exog @ problem.to_params[:p, :p] + projection.mean(drift)]
-        for name, mode in zip(problem.names, modes, strict=True):
+        averaging = self.averaging(targets.points)
+        widening = {each.name for term in self.averaged for each in term.parameters}
+        for parameter, mode in zip(problem.parameters, modes, strict=True):
             there = mode.conditional.project(targets.points).mean(mode.lifted_mean)
-            if wider := self._nudged_averagings.get(name):
+            if parameter.name in widening:
                 # A larger variance moves the average as this change in eta would.
-                eta = self._fixed_part(targets) + here
-                plain = self.averaging.forward(eta)
-                there += self.averaging.backward(wider.forward(eta))
-                there -= self.averaging.backward(plain)
+                nudged = parameter.nudged(self.fit.values, _STEP)
+                wider, eta = (
+                    self.averaging(targets.points, nudged),
+                    self._fixed_part(targets) + here,
+                )
+                there += averaging.backward(wider.forward(eta))
+                there -= averaging.backward(averaging.forward(eta))
             slopes.append((there - here) / _STEP)
         variances, axes = np.linalg.eigh(self.fit.found.covariance)
         return np.column_stack(slopes) @ (axes * np.sqrt(np.maximum(variances, 0.0)))
@@ -131,7 +127,9 @@ class Predictor:
         loadings = np.zeros(
             (len(fixed_part), self.fit.problem.size * self.param_uncertainty)
         )
-        for rows in blocks(len(loadings) * self.param_uncertainty, 1, cells=CHUNK):
+        for rows in blocks(
+            len(loadings) * self.param_uncertainty, 1, cells=_MEANS_AT_ONCE
+        ):
             chunk = targets.take(rows)
             projection = posterior.approximation.conditional.project(chunk.points)
             loadings[rows] = self._loadings(chunk, projection)

@@ -78,7 +78,7 @@ def read_regions(by: Any, data: NewData) -> Regions:
     if _is_polygons(by):
         return _in_polygons(by.geometry, data)
     if isinstance(by, list) and len(by) > 1 and _is_polygons(by[0]):
-        return _crossed(_in_polygons(by[0].geometry, data), *_labelled(by[1:], data))
+        return crossed(_in_polygons(by[0].geometry, data), *_labelled(by[1:], data))
     codes, levels = _labelled(by, data)
     rows = np.flatnonzero(codes >= 0)
     return Regions(pd.DataFrame(index=levels), codes[rows], rows, np.ones(len(rows)))
@@ -99,7 +99,7 @@ def _labelled(by: Any, data: NewData) -> tuple[IntArray, pd.Index]:
     return codes, levels if levels.name != 0 else levels.rename(None)
 
 
-def _crossed(regions: Regions, codes: IntArray, levels: pd.Index) -> Regions:
+def crossed(regions: Regions, codes: IntArray, levels: pd.Index) -> Regions:
     """Each polygon under each label."""
     regions = regions.take(codes[regions.row] >= 0)
     polygon, label = np.divmod(np.arange(len(regions.table) * len(levels)), len(levels))

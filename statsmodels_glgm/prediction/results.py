@@ -3,38 +3,32 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._util.arrays import BoolArray, FloatArray
+from .._util.arrays import FloatArray
 from .._util.brief import Brief
-from .._util.messages import warn
 from ..inference.marginals import Marginals
 from ..inference.posterior import require_room_for_draws
-from ..inference.settings import Stream
 from ..inputs import options
-from ..inputs.columns import require
 from ..inputs.places import Places, Stack, find_stack, read_stack
+from ..latent.terms.field import FIELD
 from . import observation
 from .atlas import KINDS, Atlas, read_colours
 from .dataset import as_dataset
 from .new_data import NewData
 from .predictor import Predictor, Targets
-from .regions import read_regions, warn_if_uncovered
+from .regional_mixin import RegionalMixin
 
-# The relative change in a regional mean that is worth a warning.
-_NUGGET_MATTERS = 0.02
 _ROWS_IN_REPR = 5
 
 
-class GLGMPrediction(Brief):
+class GLGMPrediction(Brief, RegionalMixin):
     """The posterior at a set of rows, from ``results.get_prediction``.
 
     Everything is on the scale that ``which`` chose: for a binomial mean, that of a
@@ -50,11 +44,11 @@ class GLGMPrediction(Brief):
         weights: FloatArray | None,
         n_jobs: int | None,
         progress: bool | None,
-        nugget_is_chosen: bool = True,
+        unchosen: Collection[str] = (),
     ) -> None:
         self._fit, self._data, self._which = results._fit, data, which
         self._labels, self._generator = results._labels, results._generator
-        self._predictor, self._nugget_is_chosen = predictor, nugget_is_chosen
+        self._predictor, self._unchosen = predictor, unchosen
         self._weights, self._running = weights, (n_jobs, progress)
 
     @cached_property
@@ -62,12 +56,12 @@ class GLGMPrediction(Brief):
         return self._predictor.marginals(self._data.targets, *self._running)
 
     def _transform(self, eta: FloatArray) -> FloatArray:
-        return self._predictor.averaging.mean(eta) if self._which == "mean" else eta
+        return self._averaging.mean(eta) if self._which == "mean" else eta
 
     @cached_property
     def _moments(self) -> tuple[FloatArray, FloatArray]:
         if self._which == "mean":
-            return self._marginals.moments(self._transform)
+            return self._marginals.moments_by_row(self._averaging.mean_of_rows)
         return self._marginals.mean, self._marginals.sd
 
     def _labelled(self, values: FloatArray, name: str | None = None) -> Any:
@@ -124,7 +118,7 @@ class GLGMPrediction(Brief):
             return threshold
         with np.errstate(divide="ignore"):
             eta = self._fit.family.eta_of(np.maximum(threshold, 0.0))
-        return self._predictor.averaging.backward(eta)
+        return self._averaging.backward(eta)
 
     def exceedance(self, threshold: Any, *, obs: bool = False) -> Any:
         """Return the posterior probability of being above a threshold.
@@ -218,10 +212,6 @@ class GLGMPrediction(Brief):
             return type(frame)(table, geometry=frame.geometry.array)
         return table
 
-    def _batches(self, targets: Targets, size: int, rng: Any) -> Iterator[FloatArray]:
-        generator = self._generator(rng, Stream.SAMPLE)
-        return map(self._transform, self._predictor.batches(targets, size, generator))
-
     def sample(self, size: int = 1000, *, rng: Any = None) -> FloatArray:
         """Draw from the joint posterior of all of the rows.
 
@@ -235,143 +225,28 @@ class GLGMPrediction(Brief):
         Returns
         -------
         ndarray of shape (size, rows)
-
-        Notes
-        -----
-        Under the exact covariance, joint draws are limited to 20,000 distinct
-        locations. A fit with ``approx="vecchia"`` has no such limit.
         """
         require_room_for_draws(len(self._data.index), options.count(size, "size"))
-        batches = self._batches(self._data.targets, size, rng)
+        batches = self._batches(self._predictor, slice(None), size, rng)
         return self._data.spread(np.hstack(list(batches))).T
 
-    def aggregate(
-        self,
-        by: Any = None,
-        weights: Any = None,
-        *,
-        statistic: str = "mean",
-        clipped: bool = False,
-        threshold: float | None = None,
-        alpha: float = 0.05,
-        size: int = 2000,
-        rng: Any = None,
-    ) -> pd.DataFrame:
-        """Return weighted averages or totals over regions, with intervals.
-
-        Parameters
-        ----------
-        by : str, array_like, GeoDataFrame or list, optional
-            A column of the new data, a label for each row, or polygons; or a list of
-            columns, which polygons may lead: ``[districts, "year"]``. By default the
-            rows make one region. On a regular grid a cell counts by the share of it
-            that is in a polygon.
-        weights : str or array_like, optional
-            Such as the population or the area of each cell; 1 by default.
-        statistic : {"mean", "total"}, default "mean"
-            "total" is the sum of the predictions times their weights: cases from
-            prevalence and population, or abundance from density and area.
-        clipped : bool, default False
-            Say that the weights of cells on an outer border count only what is inside
-            it, as those from a raster of one country's people do. All of such a cell's
-            weight then goes to the polygons that it overlaps.
-        threshold : float, optional
-            Add ``exceedance``, the probability that the statistic is above it.
-        alpha : float, default 0.05
-            One minus the level.
-        size : int, default 2000
-            The number of joint draws behind the errors and intervals.
-        rng : int or Generator, optional
-            As in `sample`.
-
-        Returns
-        -------
-        DataFrame
-            A row per region: the columns of `summary_frame`, for the statistic; the
-            number of ``cells`` that count and their total ``weight``; and for polygons
-            on a grid ``coverage``, the share of each that has a prediction.
-
-        Warns
-        -----
-        ValueWarning
-            If ``include_nugget`` was not given, and averaging over the nugget would
-            change a region's mean by more than 2%; or if a total is for only part of its
-            polygon.
-        """
-        data, alpha = self._data, options.probability(alpha)
-        is_mean = options.choice(statistic, "statistic", ("mean", "total")) == "mean"
-        if threshold is not None and is_mean:
-            self._check_threshold(np.array([float(threshold)]))
-        regions = read_regions(by, data)
-        if options.flag(clipped, "clipped"):
-            regions = regions.with_whole_rows()
-        mass = data.vector(1.0 if weights is None else weights, "weights")
-        require(~(mass < 0), data.index, "weights is negative", "Correct them.")
-        known = (data.complete & np.isfinite(mass)) | (mass == 0)
-        if lost := len(np.unique(regions.row[~known[regions.row]])):
-            warn(
-                f"{lost} rows have no prediction or no weight, and are left out of the "
-                f"{'averages' if is_mean else 'totals'} of their regions.",
-                ValueWarning,
-            )
-        regions = regions.take(known[regions.row])
-        coverage, count = regions.coverage(), len(regions.table)
-        if not is_mean and coverage is not None:
-            warn_if_uncovered(regions.table.index, coverage)
-        reached = np.bincount(regions.region, minlength=count) > 0
-        regions = regions.take(mass[regions.row] > 0)
-        used, place = np.unique(regions.row, return_inverse=True)
-        among = np.isin(np.flatnonzero(data.complete), used)
-        mass = mass[regions.row] * regions.share
-        total = np.bincount(regions.region, mass, count)
-        if is_mean:
-            mass, reached = mass / total[regions.region], total > 0
-        averager = sparse.csr_array((mass, (regions.region, place)), (count, len(used)))
-        means = averager @ self._moments[0][among]
-        self._warn_of_nugget(averager, among, means)
-        batches = self._batches(
-            data.targets.take(among), options.count(size, "size", 2), rng
+    @property
+    def _field_title(self) -> str:
+        structure, points = self._fit.problem.structure, self._data.targets.points
+        fields = [term for term in structure.fields if term.counts_at(points)]
+        if self._which == "coefficient":
+            return f"coefficient of {fields[0].by}"
+        if len(fields) > 1:
+            return "sum of the fields"
+        return (
+            "spatial field" if fields[0].title == FIELD else f"field {fields[0].title}"
         )
-        draws = np.hstack([averager @ batch for batch in batches])
-        lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=1)
-        columns = {
-            "mean": means,
-            "mean_se": draws.std(axis=1, ddof=1),
-            "mean_ci_lower": lower,
-            "mean_ci_upper": upper,
-        }
-        if threshold is not None:
-            columns["exceedance"] = (draws > threshold).mean(axis=1)
-        found = {k: np.where(reached, values, np.nan) for k, values in columns.items()}
-        found.update(cells=np.bincount(regions.region, minlength=count), weight=total)
-        if coverage is not None:
-            found["coverage"] = coverage
-        return regions.table.assign(**found)
-
-    def _warn_of_nugget(
-        self, averager: sparse.csr_array, among: BoolArray, means: FloatArray
-    ) -> None:
-        nugget, ours = self._fit.problem.structure.nugget, self._predictor
-        if self._nugget_is_chosen or self._which != "mean" or nugget is None:
-            return
-        averaging = replace(ours, averaged=(*ours.averaged, nugget)).averaging
-        others = averager @ self._marginals.take(among).expect(averaging.mean)
-        excess = np.abs(others - means) - _NUGGET_MATTERS * np.abs(means)
-        if excess.max(initial=0.0) > 0:
-            k = np.argmax(excess)
-            warn(
-                f"These figures set the nugget to zero: one is {means[k]:.3g} where the "
-                f"mean over the nugget, which is what a population has, is "
-                f"{others[k]:.3g}. Pass include_nugget='average' to get_prediction, or "
-                "include_nugget=False to keep these.",
-                ValueWarning,
-            )
 
     @property
     def _quantity(self) -> str:
         fit = self._fit
         if self._which != "mean":
-            name = {"linear": "linear predictor", "field": "spatial field"}[self._which]
+            name = "linear predictor" if self._which == "linear" else self._field_title
             link = fit.family.link_name
             return name if link == "identity" else f"{name} ({link} scale)"
         name = self._labels.quantity(fit.family.has_trials)
@@ -384,6 +259,7 @@ class GLGMPrediction(Brief):
         places = Places.of(data.coordinates)
         if by is None:
             preferred = formula.variables(formula.right) if formula else []
+            preferred += self._labels.source.times
             stack = find_stack(data.frame, places, preferred)
         else:
             stack = read_stack(by, data.frame, data.index, places)
@@ -510,7 +386,7 @@ class GLGMPrediction(Brief):
         head._data = replace(
             data, index=data.index[:_ROWS_IN_REPR], complete=complete, targets=targets
         )
-        for cached in ("_marginals", "_moments"):
+        for cached in ("_marginals", "_moments", "_averaging"):
             vars(head).pop(cached, None)
         title = f"Prediction of {self._quantity} at {len(data.index):,} rows"
         if lacking := (~data.complete).sum():

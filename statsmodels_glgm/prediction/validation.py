@@ -23,6 +23,11 @@ def random_folds(units: IntArray, folds: int, rng: np.random.Generator) -> IntAr
     return rng.permutation(np.arange(count) % folds)[units]
 
 
+def runs_of_times(times: FloatArray, folds: int) -> IntArray:
+    distinct, moment = np.unique(times, return_inverse=True)
+    return moment * min(folds, len(distinct)) // len(distinct)
+
+
 def tiles(coords: FloatArray, size: float) -> IntArray:
     return distinct_rows(np.floor((coords - coords.min(axis=0)) / size))[1]
 

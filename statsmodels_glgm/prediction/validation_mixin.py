@@ -16,7 +16,7 @@ from ..host import DiagnosableResults, warn_of_doubts
 from ..inference.settings import Stream
 from ..inputs import options
 from ..inputs.columns import aligned, column, require
-from ..inputs.covariates import find_coordinates
+from ..inputs.covariates import find_coordinates, find_times
 from . import validation
 from .validation_results import CrossValidation
 
@@ -64,6 +64,7 @@ class ValidationMixin(DiagnosableResults):
         kind: str,
         block_size: float | None,
         coords: Any,
+        time: Any,
         rng: np.random.Generator,
     ) -> IntArray:
         labels = self._labels
@@ -82,10 +83,15 @@ class ValidationMixin(DiagnosableResults):
             options.count(codes.max() + 1, "The number of folds", least=2)
             return codes
         folds = options.count(folds, "folds", least=2)
-        in_blocks = (
-            options.choice(kind, "kind", ("random", "block")) == "block"
-            or block_size is not None
-        )
+        kind = options.choice(kind, "kind", ("random", "block", "time"))
+        if kind == "time" or time is not None:
+            if kind == "block" or block_size is not None:
+                raise ValueError(
+                    "Folds are of times or of blocks, not both. Leave one out."
+                )
+            times = find_times(time, labels, "Give time=, such as time='year'.")[1]
+            return validation.runs_of_times(times, folds)
+        in_blocks = kind == "block" or block_size is not None
         if not in_blocks and coords is None and labels.coordinates is None:
             return validation.random_folds(np.arange(len(labels.rows)), folds, rng)
         positions = find_coordinates(coords, None, labels).cartesian()
@@ -112,6 +118,7 @@ class ValidationMixin(DiagnosableResults):
         *,
         block_size: float | None = None,
         coords: Any = None,
+        time: Any = None,
         alpha: float = 0.05,
         rng: Any = None,
         n_jobs: int | None = None,
@@ -125,15 +132,18 @@ class ValidationMixin(DiagnosableResults):
         ----------
         folds : int, str or array_like, default 10
             How many; or the fold of each row, as a column name or as labels.
-        kind : {"random", "block"}, default "random"
+        kind : {"random", "block", "time"}, default "random"
             Random folds test interpolation, and keep the rows of a location together.
             Blocks are compact regions of equally many locations, and test prediction
-            into unsurveyed areas.
+            into unsurveyed areas. "time" leaves out each time in turn; or runs of them,
+            if there are more times than `folds`.
         block_size : float, optional
             Use square blocks of this side, dealt out to the folds at random.
         coords : list of str or array_like, optional
             For a model that has none of its own. With the same coordinates and `rng`,
             two models get the same folds.
+        time : str or array_like, optional
+            For ``kind="time"``; by default that of the model's field.
         alpha : float, default 0.05
             One minus the level of the intervals whose coverage is counted.
         rng : int or Generator, optional
@@ -150,7 +160,7 @@ class ValidationMixin(DiagnosableResults):
         fit, generator = self._fit, self._generator(rng, Stream.FOLDS)
         alpha, fold = (
             options.probability(alpha),
-            self._folds(folds, kind, block_size, coords, generator),
+            self._folds(folds, kind, block_size, coords, time, generator),
         )
         weighted = fit.obs.total_weights > 0
         members = [
@@ -173,7 +183,10 @@ class ValidationMixin(DiagnosableResults):
                 "(one that holds all of a category, say)."
             )
             if failed == len(tasks):
-                raise ValueError(f"{message} Use other folds.")
+                remedy = "Use other folds."
+                if kind == "time" or time is not None:
+                    remedy += " A time that was not seen has no coefficient in C(time)."
+                raise ValueError(f"{message} {remedy}")
             warn(f"{message} Their rows are not scored.", ConvergenceWarning)
         predictions = pd.DataFrame(table, self._labels.rows, validation.COLUMNS)
         predictions.insert(0, "observed", fit.obs.y)

@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from .._util.design import without_columns
 from .._util.messages import warn
 from .._util.noted import with_notes
 from ..fitted.base import Doubt, Fit
@@ -42,7 +41,7 @@ class R2Mixin(FittedResults):
         """Return the share of the variation that the covariates explain in a GLM.
 
         This is Zhang's (2017) R², equation (1) of Giorgi (2018). On a model with
-        latent effects it is that of the plain GLM with the same covariates.
+        latent effects it is that of the plain GLM with the same covariates and smooths.
 
         Parameters
         ----------
@@ -159,12 +158,13 @@ class R2Mixin(FittedResults):
         """
         convention, fit = read_convention(level, distance), self._fit
         terms, rows, notes = self._labels.terms, [], []
-        designs = [without_columns(fit.obs.exog, columns) for columns in terms.values()]
+        designs = [self._reduction(term) for term in terms]
         for term, reduced in zip(
             terms, reduced_fits(fit, designs, n_jobs), strict=True
         ):
             share = Explained(fit, reduced, convention, flag(adjusted, "adjusted"))
             df = convention.residual_df(reduced) - convention.residual_df(fit)
+            df += sum(fit.smooth_sizes.values()) - sum(reduced.smooth_sizes.values())
             rows.append([share.value, share.mc_error, round(df)])
             notes += caveats.of_share(share, f"The partial R-squared of {term}")
         columns = ["partial_r2", "mc_error", "df"]
@@ -230,9 +230,7 @@ class R2Mixin(FittedResults):
 
     def _without(self, terms: str | Iterable[str] | None) -> Fit:
         fit = self._fit
-        if terms is None:
-            reduced = fit.intercept_only()
-        else:
-            columns = self._labels.columns_of(terms)
-            reduced = fit.reduced(without_columns(fit.obs.exog, columns))
+        reduced = fit.reduced(
+            fit.no_covariates if terms is None else self._reduction(terms)
+        )
         return fit if reduced is fit else checked(reduced, "the reduced model")

@@ -73,7 +73,7 @@ def piepho_variances(
         scale *= fit.df_resid / fit.obs.count
     noise = _latent_variance(fit, residual)
     noise = noise or _delta_variance(
-        fit, fit.family.link.inverse(fit.fixed_part), scale
+        fit, fit.family.link.inverse(fit.fixed_part + fit.bends), scale
     )
     return _variances(fit, kind, noise)
 
@@ -87,7 +87,8 @@ def piepho(full: Variances, null: Variances) -> FloatArray:
 def nakagawa(fit: Fit, residual: str | None) -> FloatArray:
     obs = fit.obs
     frequency = obs.frequency * (obs.weights > 0)
-    centred = obs.exog @ fit.coef - np.average(obs.exog @ fit.coef, weights=frequency)
+    centred = obs.exog @ fit.coef + fit.bends
+    centred -= np.average(centred, weights=frequency)
     fixed = frequency @ centred**2 / (obs.count - 1)
     overall = np.full(len(obs), np.average(obs.y, weights=obs.total_weights))
     noise = _latent_variance(fit, residual) or _delta_variance(fit, overall, fit.scale)

@@ -13,6 +13,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._util.messages import warn
 from ..fitted.base import Doubt
 from ..inference.settings import METHOD_NAMES, Settings
+from ..latent.structure import Structure
+from ..latent.terms.space_time import SpaceTimeField
 from ..r2 import caveats
 from ..r2 import table as r2
 from ..r2.zhang import Convention
@@ -71,9 +73,35 @@ def _variance_block(results: Any, alpha: float) -> pd.DataFrame:
     )
 
 
+def _smooth_block(results: Any) -> pd.DataFrame:
+    formats = {"edf": "{:.2f}", "df": "{:d}", "chi2": "{:.4g}", "pvalue": "{:.3f}"}
+    table = results.smooth_terms
+    block = pd.DataFrame({k: table[k].map(form.format) for k, form in formats.items()})
+    return block.rename(columns={"pvalue": "P>chi2"})
+
+
+def _field_notes(structure: Structure, table: Any) -> list[str]:
+    notes = []
+    for term in structure.fields if table.fields else ():
+        traits = [str(term.kernel), *["anisotropic"] * bool(term.anisotropy)]
+        if isinstance(term, SpaceTimeField):
+            unit = " (in days)" * table.times[term.time.column]
+            traits.append(
+                f"{term.time.dynamics} over {len(term.clock)} values of "
+                f"{term.time.column}{unit}"
+            )
+        traits += [f"multiplied by {term.by}"] * bool(term.by)
+        traits += ["with the first field's range"] * term.shares_range
+        notes.append(
+            f"{term.parameters[0].name} is of a field that is {', '.join(traits)}."
+        )
+    return notes
+
+
 def _notes(results: Any) -> list[str]:
     fit, table = results._fit, results.model._table
     notes = [str(check) for check in results._checks if not check.passed]
+    notes += _field_notes(fit.problem.structure, table)
     if mixing := fit.found.mixing:
         notes.append(
             f"Monte Carlo error: at most {fit.found.relative_error:.2g} standard errors "
@@ -159,7 +187,7 @@ def describe(
     if xname is not None and len(xname) not in (p, len(results.params)):
         raise ValueError(f"xname must name the {p} coefficients, not {len(xname)}.")
     fit, notes = results._fit, _notes(results)
-    with_partial = fit.knows(np.ones((len(fit.obs), 1))) or not _is_slow_to_fit(fit)
+    with_partial = fit.knows(fit.no_covariates) or not _is_slow_to_fit(fit)
     for doubt, message in results._doubts(with_partial):
         notes.append(message)
         if (
@@ -176,7 +204,8 @@ def describe(
         notes.append(
             "The partial R-squared needs a long refit: call partial_r2() for it."
         )
-    blocks = [
+    blocks = [_smooth_block(results)] if labels.smooths else []
+    blocks += [
         _variance_block(results, alpha),
         r2_block(r2.with_errors(shares)),
     ]

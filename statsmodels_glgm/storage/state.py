@@ -22,10 +22,14 @@ from ..inference.evaluation import Evaluation
 from ..inference.monte_carlo.mixing import Mixing
 from ..inference.neighbor_check import NeighborEffect
 from ..inference.problem import Problem
+from ..inference.scaling import references
 from ..inference.search.laplace_fit import error_by_one_step
 from ..inference.settings import Settings
 from ..inputs.coordinates import Coordinates
+from ..inputs.fields import Field
 from ..inputs.offsets import Source, find_sources
+from ..inputs.sides import Side
+from ..inputs.special_terms import Bar, SmoothCall
 from ..inputs.table import Table
 from ..latent import kernels
 from .formulas import pack_formula, unpack_formula
@@ -58,10 +62,61 @@ def upgraded(state: State) -> State:
     return state
 
 
-def pack_model(model: Any) -> State:
-    table, kernel, where = model._table, model.covariance, model._table.coordinates
+def _pack_kernel(kernel: Any) -> Any:
     if type(kernel) in _KERNELS.values():
-        kernel = {"name": type(kernel).__name__, "arguments": dict(vars(kernel))}
+        return {"name": type(kernel).__name__, "arguments": dict(vars(kernel))}
+    return kernel
+
+
+def _unpack_kernel(kernel: Any) -> Any:
+    return (
+        _KERNELS[kernel["name"]](**kernel["arguments"])
+        if isinstance(kernel, dict)
+        else kernel
+    )
+
+
+def _pack_latent(table: Table) -> State:
+    return {
+        "times": dict(table.times),
+        "fields": table.fields
+        and [
+            {**vars(f), "covariance": _pack_kernel(f.covariance)} for f in table.fields
+        ],
+        "bars": [tuple(bar) for bar in table.bars],
+        "smooths": [tuple(call) for call in table.smooths],
+        "sides": {
+            text: (pack_formula(side.formula, {}), pack_frame(side.design))
+            for text, side in table.sides.items()
+        },
+        "written": table.written,
+    }
+
+
+def _with_latent(table: Table, state: State) -> Table:
+    sides = {}
+    for text, (formula, columns) in state["sides"].items():
+        design = unpack_frame(columns, table.index)
+        sides[text] = Side(
+            unpack_formula(formula, table.frame, design), design, table.frame
+        )
+    fields = state["fields"] and tuple(
+        Field(**{**f, "covariance": _unpack_kernel(f["covariance"])})
+        for f in state["fields"]
+    )
+    return replace(
+        table,
+        times=state["times"],
+        fields=fields,
+        bars=tuple(Bar(*bar) for bar in state["bars"]),
+        smooths=tuple(SmoothCall(*call) for call in state["smooths"]),
+        sides=sides,
+        written=state["written"],
+    )
+
+
+def pack_model(model: Any) -> State:
+    table, where = model._table, model._table.coordinates
     return {
         "index": pack_index(table.index),
         "endog": pack_frame(table.endog),
@@ -78,7 +133,9 @@ def pack_model(model: Any) -> State:
         "family": pack_family(model._problem.family),
         "terms": model._terms,
         "columns": dict(table.columns),
-        "covariance": kernel,
+        "latent": _pack_latent(table),
+        "references": references(model._problem),
+        "covariance": _pack_kernel(model.covariance),
         "nugget": model.nugget,
         "fixed": dict(model.fixed),
         "neighbors": model.neighbors,
@@ -130,13 +187,12 @@ def unpack_model(state: State) -> tuple[Table, dict[str, Any], Settings]:
         sources,
         columns=state.get("columns", {}),
     )
-    kernel = state["covariance"]
-    if isinstance(kernel, dict):
-        kernel = _KERNELS[kernel["name"]](**kernel["arguments"])
+    if "latent" in state:
+        table = _with_latent(table, state["latent"])
     arguments = {
         "family": unpack_family(state["family"]),
         "_terms": state.get("terms", ()),
-        "covariance": kernel,
+        "covariance": _unpack_kernel(state["covariance"]),
         "nugget": state["nugget"],
         "fixed": state["fixed"],
         "approx": "exact" if state["neighbors"] is None else "vecchia",

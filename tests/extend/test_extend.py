@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import statsmodels
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from helpers import LINKS, F, survey
@@ -402,7 +403,8 @@ def test_results_without_their_data(build):
     table = str(stock.summary().tables[1])
     stock.remove_data()
     results = smg.extend(stock)
-    assert str(results.summary().tables[1]) == table
+    if not statsmodels.__version__.startswith("0.14"):  # its own summary needs the data
+        assert str(results.summary().tables[1]) == table
     with pytest.raises(ValueError, match="data removed"):
         results.zhang_r2()
 

@@ -10,7 +10,9 @@ from statsmodels_glgm.latent.dense import DenseSolver
 from statsmodels_glgm.latent.kernels import Matern
 from statsmodels_glgm.latent.neighbours import earlier_neighbours, maximin_order
 from statsmodels_glgm.latent.sparse import SparseSolver
-from statsmodels_glgm.latent.structure import Structure, usual_terms
+from statsmodels_glgm.latent.structure import Structure
+from statsmodels_glgm.latent.terms.effects import Intercepts, Nugget
+from statsmodels_glgm.latent.terms.field import SpatialField
 
 VALUES = {"sigma2": 1.3, "phi": 0.1, "nu": 0.8, "tau2": 0.2, "var_a": 0.5, "var_b": 0.7}
 RNG = np.random.default_rng(0)
@@ -57,7 +59,8 @@ class Case:
     def __init__(self, name):
         coords, levels, make = CASES[name]
         self.name, rows = name, Points(600, coords, levels)
-        self.structure = Structure.of(rows, usual_terms(rows, Matern(None), True))
+        spatial = [] if coords is None else [SpatialField(Matern(None)), Nugget()]
+        self.structure = Structure.of(rows, [*spatial, *map(Intercepts, levels)])
         self.prior = make(self.structure).prior(VALUES)
         self.w = np.random.default_rng(1).uniform(0.1, 9, self.structure.n_units)
         self.conditional = self.prior.condition(self.w)

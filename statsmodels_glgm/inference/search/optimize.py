@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,11 +25,15 @@ FLAT_TOLERANCE = 0.03
 
 @dataclass(frozen=True)
 class Box:
-    """Bounds on ``x``. The `n_coef` leading coefficients have none."""
+    """Bounds on ``x``. The `n_coef` leading coefficients have none.
+
+    The upper bound of a log that `is_capped` stands for infinity; a shape's does not.
+    """
 
     lower: FloatArray
     upper: FloatArray
     n_coef: int
+    is_capped: BoolArray | bool = True
 
     def clip(self, x: FloatArray) -> FloatArray:
         return np.minimum(np.maximum(x, self.lower), self.upper)
@@ -37,16 +41,17 @@ class Box:
     def around(self, x: FloatArray, reach: float) -> Box:
         """The part of it in which no log is farther than `reach` from that of `x`."""
         limit = np.where(np.arange(len(x)) < self.n_coef, np.inf, reach)
-        return Box(self.clip(x - limit), self.clip(x + limit), self.n_coef)
+        return replace(self, lower=self.clip(x - limit), upper=self.clip(x + limit))
 
     def of_logs(self) -> Box:
         """For a surface that has profiled out the coefficients."""
-        return Box(self.lower[self.n_coef :], self.upper[self.n_coef :], 0)
+        parts = np.broadcast_arrays(self.lower, self.upper, self.is_capped)
+        lower, upper, is_capped = (part[self.n_coef :] for part in parts)
+        return Box(lower, upper, 0, is_capped)
 
     def holding(self, x: FloatArray, which: BoolArray) -> Box:
-        return Box(
-            np.where(which, x, self.lower), np.where(which, x, self.upper), self.n_coef
-        )
+        lower, upper = (np.where(which, x, end) for end in (self.lower, self.upper))
+        return replace(self, lower=lower, upper=upper)
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,7 @@ class Expansion:
     @property
     def runaway(self) -> BoolArray:
         """Parameters within a factor of about a hundred of their upper bound."""
-        return self.x > self.box.upper - 4.5
+        return (self.x > self.box.upper - 4.5) & self.box.is_capped
 
     @cached_property
     def _profile(self) -> tuple[FloatArray, FloatArray, FloatArray]:

@@ -9,7 +9,7 @@ from scipy import optimize
 
 from ..._util.arrays import FloatArray
 from ..._util.errors import NumericalError, SeparationError
-from ..._util.parameters import Parameter, Role
+from ..._util.parameters import LOG, Parameter, Role
 from ...families.base import Family
 from ..plain import PlainModel
 from ..problem import Problem, UnitLikelihood
@@ -20,6 +20,9 @@ _RANGES_SCANNED = 6
 _SMALL_SURVEY = 1500
 # How far below and above its rough value a family's parameter is sought, as estimated.
 _BELOW, _ABOVE = 8, 5
+# A smooth's start and bounds, beside another variance's. Its first bend takes most of its
+# variance, and from a stiff start a later bend would never be found.
+_SUPPLE = np.array([20.0, 1.0, 1e3])
 
 
 @dataclass(frozen=True)
@@ -129,15 +132,17 @@ def _planned(problem: Problem, plain: PlainMaximum) -> list[Parameter]:
         typical = excess + noise
     else:  # the link scale has no units
         excess, typical = min(np.log1p(excess), 2.0), 1.0
-    share = excess / sum(each.role is Role.VARIANCE for each in structure.parameters)
-    limits = 1e-7 * min(noise, typical), 1e4 * typical
+    share = excess / max(sum(p.role is Role.VARIANCE for p in structure.parameters), 1)
+    usual = np.array([share, 1e-7 * min(noise, typical), 1e4 * typical])
 
     found = {each.name: each for each in problem.family.planned(values, noise)}
     for term in structure.terms:
         for each in term.planned(problem.spec.fixed):
-            if each.role is Role.VARIANCE:
+            if each.name in term.variance_names:
+                factors = _SUPPLE if each.role is Role.PENALTY else 1.0
+                start, *limits = usual * factors / problem.leverages[each.name]
                 each = replace(
-                    each, start=each.start or share, bounds=each.bounds or limits
+                    each, start=each.start or start, bounds=each.bounds or tuple(limits)
                 )
             found.setdefault(each.name, each)
     return [found[name] for name in problem.names]
@@ -158,7 +163,10 @@ def plan_search(problem: Problem) -> Search:
     free = _planned(problem, plain)
     start, longest, lower, upper = np.reshape([_on_scale(p) for p in free], (-1, 4)).T
     unbounded = np.full(problem.n_coef, np.inf)
-    box = Box(np.r_[-unbounded, lower], np.r_[unbounded, upper], problem.n_coef)
+    is_capped = np.array([False] * problem.n_coef + [p.transform == LOG for p in free])
+    box = Box(
+        np.r_[-unbounded, lower], np.r_[unbounded, upper], problem.n_coef, is_capped
+    )
 
     is_small, climbs, scanned = structure.n_units <= _SMALL_SURVEY, 1, 1
     if any(each.longest_start for each in free):

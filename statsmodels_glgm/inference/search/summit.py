@@ -68,9 +68,12 @@ def _with_largest_at(
 ) -> Expansion:
     """Scale the variances until the largest is as given, hold it, and climb again."""
     is_variance = surface.problem.is_variance
-    largest = np.arange(len(y)) == np.argmax(np.where(is_variance, y, -np.inf))
-    y = box.clip(y + is_variance * (log_variance - y[largest]))
-    upper = np.where(is_variance, np.minimum(box.upper, log_variance), box.upper)
+    ceiling = log_variance - surface.problem.log_leverages
+    largest = np.arange(len(y)) == np.argmax(
+        np.where(is_variance, y - ceiling, -np.inf)
+    )
+    y = box.clip(y + is_variance * (ceiling - y)[largest])
+    upper = np.where(is_variance, np.minimum(box.upper, ceiling), box.upper)
     held = replace(box, upper=upper).holding(y, largest)
     return climb(
         surface, held, held.clip(y), FLAT_TOLERANCE, min(maxiter, _MOST_STEPS)
@@ -83,7 +86,8 @@ def _may_be_endless(surface: EPSurface, top: Expansion) -> bool:
     if not problem.family.has_trials:
         return False
     vague = ~top.determined | (top.covariance.diagonal() > VAGUE**2)
-    return bool((problem.is_variance & (top.x > 0) & (vague | top.runaway)).any())
+    is_large = top.x + problem.log_leverages > 0
+    return bool((problem.is_variance & is_large & (vague | top.runaway)).any())
 
 
 def find_summit(
@@ -108,8 +112,9 @@ def find_summit(
     found = Summit(rescaling.in_x(top), steps, np.zeros(len(top.x), dtype=bool))
     if not (maxiter and _may_be_endless(surface, top)):
         return found
-    is_variance = surface.problem.is_variance
-    far = _with_largest_at(surface, box, top.x, box.upper[is_variance].min(), maxiter)
+    is_variance, leverages = surface.problem.is_variance, surface.problem.log_leverages
+    highest = (box.upper + leverages)[is_variance].min()
+    far = _with_largest_at(surface, box, top.x, highest, maxiter)
     if far.value < top.value - _NO_FALL:
         return found
     limit, y = max(far.value, top.value), max(far, top, key=lambda end: end.value).x
@@ -117,7 +122,7 @@ def find_summit(
         near = _with_largest_at(surface, box, y, stop, maxiter)
         if near.value > limit - _NEAR_LIMIT:
             break
-    stopped = is_variance & (near.x >= stop - 1e-8)
+    stopped = is_variance & (near.x + leverages >= stop - 1e-8)
     top, last = newton(
         surface, near.box.holding(near.x, stopped), near.x, CONVERGED, maxiter
     )

@@ -11,12 +11,21 @@ from typing import Self
 import numpy as np
 
 from ..._util.arrays import FloatArray, IntArray, Points, distinct_rows
-from ..._util.parameters import Parameter, Role
+from ..._util.parameters import Derived, Parameter, Role
 from ..sites import Sites
 
 #: A finding about an estimate, and the advice.
 Finding = tuple[str, str]
 Values = Mapping[str, float]
+#: The solvers need each unit to have some variance. So where a loading is zero, it is
+#: given this share of a typical one.
+NEGLIGIBLE = 1e-7
+
+
+def floored(loadings: FloatArray, typical: float) -> FloatArray:
+    is_void = np.abs(loadings).max(axis=1) < NEGLIGIBLE * typical
+    loadings[is_void, 0] = NEGLIGIBLE * typical
+    return loadings
 
 
 class Term(ABC):
@@ -34,6 +43,8 @@ class Term(ABC):
     columns: tuple[str, ...] = ()
     #: How many starts to climb from in a small survey; more if its likelihood is ragged.
     climbs = 1
+    #: Whether it is the effect of a covariate, which maps and R² count with the others.
+    is_smooth = False
 
     #: The keys of the nodes, in sorted order, and each unit's node.
     nodes: FloatArray
@@ -47,6 +58,10 @@ class Term(ABC):
     def loadings(self, points: Points) -> FloatArray:
         """A row for each point, with a column for each of a node's effects."""
         return np.ones((points.size, 1))
+
+    def identity(self, points: Points) -> FloatArray:
+        """Numbers that two points of one node share only if their loadings are the same."""
+        return self.loadings(points)
 
     def counts_at(self, points: Points) -> bool:
         """Whether the points have this effect. They lack one whose inputs they lack."""
@@ -92,7 +107,21 @@ class Term(ABC):
 
     @property
     def variance_names(self) -> list[str]:
-        return [each.name for each in self.parameters if each.role is Role.VARIANCE]
+        roles = Role.VARIANCE, Role.PENALTY
+        return [each.name for each in self.parameters if each.role in roles]
+
+    def leverages(self) -> dict[str, float]:
+        """What one unit of each variance adds to that of a typical row."""
+        typical = float(np.mean(np.sum(self.loadings(self.units) ** 2, axis=1)))
+        return dict.fromkeys(self.variance_names, typical)
+
+    @property
+    def derived(self) -> list[Derived]:
+        return []
+
+    def reported(self, points: Points) -> dict[str, Points]:
+        """By name, the points at which it equals each effect of these points' nodes."""
+        return {self.name: points}
 
     def planned(self, fixed: Values) -> Sequence[Parameter]:
         """`parameters`, with any starts and bounds that depend on the nodes."""
@@ -109,6 +138,9 @@ class Term(ABC):
         """Whether a range and a variance have run up their ridge to its end."""
         return False
 
-    def includes(self, other: Term, free: Collection[str]) -> bool:
-        """Whether a term of the same name in another model is a case of this one."""
-        return type(other) is type(self)
+    def added_to(self, other: Term, free: Collection[str]) -> list[str] | None:
+        """The parameters that are on a boundary where this term becomes `other`.
+
+        That is a term of the same name in another model. None if it is no case of this.
+        """
+        return [] if type(other) is type(self) else None

@@ -30,8 +30,11 @@ class Effects(Term):
             each.difference(self.level_covariance, values) for each in self.parameters
         ]
 
+    def levels(self, points: Points) -> IntArray:
+        return points.levels[self.factor]
+
     def keys(self, points: Points) -> FloatArray:
-        return points.levels[self.factor][:, None].astype(float)
+        return self.levels(points)[:, None].astype(float)
 
     def counts_at(self, points: Points) -> bool:
         return self.factor in points.levels and super().counts_at(points)
@@ -41,7 +44,7 @@ class Effects(Term):
         return self.nodes[:, 0].astype(np.intp)
 
     def node_of(self, points: Points) -> IntArray:
-        given, codes = points.levels[self.factor], self.codes
+        given, codes = self.levels(points), self.codes
         level = np.minimum(np.searchsorted(codes, given), len(codes) - 1)
         return np.where(codes[level] == given, level, -1)
 
@@ -50,7 +53,7 @@ class Effects(Term):
         return np.sum(loadings @ self.level_covariance(values) * loadings, axis=1)
 
     def _between(self, within: FloatArray, a: Points, b: Points) -> FloatArray:
-        same = a.levels[self.factor][:, None] == b.levels[self.factor]
+        same = self.levels(a)[:, None] == self.levels(b)
         return same * mx.matmul(self.loadings(a) @ within, self.loadings(b).T)
 
     def covariance(self, values: Values, a: Points, b: Points) -> FloatArray:

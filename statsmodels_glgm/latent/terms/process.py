@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.spatial.distance import squareform
 
 from ..._util.arrays import FloatArray, Points, blocks
-from ..._util.parameters import Parameter
+from ..linalg import matrix as mx
 from .base import Term, Values
 
 
@@ -18,6 +20,15 @@ class Process(Term):
 
     The first parameter is its variance. A new process defines `keys` and `correlation`.
     """
+
+    #: Whether its `places` depend on its parameters, and the values that they are for.
+    is_scaled = False
+    reference: Values | None = None
+
+    def scaled_by(self, values: Values) -> Self:
+        term = copy.copy(self)
+        term.reference = {each.name: values[each.name] for each in self.parameters}
+        return term
 
     def separation(self, a: FloatArray, b: FloatArray) -> FloatArray:
         """What the correlation is a function of; by default the distance alone.
@@ -42,10 +53,22 @@ class Process(Term):
     def correlation(self, values: Values, separation: FloatArray) -> FloatArray:
         """One at no separation, and positive definite."""
 
-    def correlation_derivative(
-        self, parameter: Parameter, values: Values, separation: FloatArray
-    ) -> FloatArray:
-        return parameter.difference(lambda at: self.correlation(at, separation), values)
+    def correlation_derivatives(
+        self, values: Values, separation: FloatArray
+    ) -> list[FloatArray]:
+        """In each parameter but the variance."""
+        return [
+            each.difference(lambda at: self.correlation(at, separation), values)
+            for each in self.parameters[1:]
+        ]
+
+    def cross_dot(self, values: Values, keys: FloatArray, v: FloatArray) -> FloatArray:
+        """The correlations of distinct `keys` with the nodes, times a matrix."""
+        found = np.empty((len(keys), v.shape[1]))
+        for rows in blocks(len(keys), len(self.nodes), cells=1 << 20):
+            near = self.correlation(values, self.between(keys[rows], self.nodes))
+            found[rows] = mx.matmul(near, v)
+        return found
 
     def level(self, values: Values) -> float:
         """The variance of the process itself."""
@@ -69,8 +92,10 @@ class Process(Term):
         """The separation of each pair of units, in SciPy's condensed order."""
         keys, parts = self.keys(self.units), []
         for rows in blocks(len(keys), len(keys), cells=1 << 20):
-            is_later = np.arange(len(keys)) > np.arange(len(keys))[rows, None]
-            parts.append(self.between(keys[rows], keys)[:, is_later])
+            later = np.arange(rows.start, len(keys))
+            is_later = later > later[: rows.stop - rows.start, None]
+            found = self.between(keys[rows], keys[rows.start :])
+            parts.append(np.array([part[is_later] for part in found]))
         return np.concatenate(parts, axis=1)
 
     def matrix(self, values: Values) -> FloatArray:
@@ -81,9 +106,7 @@ class Process(Term):
     def matrix_derivatives(
         self, values: Values, matrix: FloatArray
     ) -> list[FloatArray]:
-        changes = (
-            self.level(values) * self.correlation_derivative(each, values, self._pairs)
-            for each in self.parameters[1:]
-        )
-        loaded = (self._loaded(squareform(c), self.units, self.units) for c in changes)
+        changes = self.correlation_derivatives(values, self._pairs)
+        squares = (squareform(self.level(values) * change) for change in changes)
+        loaded = (self._loaded(each, self.units, self.units) for each in squares)
         return [matrix, *loaded]

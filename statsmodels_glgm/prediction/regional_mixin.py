@@ -1,0 +1,331 @@
+"""Averages and totals of a prediction over regions, and their changes in time."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._util.arrays import BoolArray, FloatArray, IntArray, Rows
+from .._util.messages import warn
+from ..families.averaging import Averaging
+from ..fitted.latent import LatentFit
+from ..inference.settings import Stream
+from ..inputs import options
+from ..inputs.columns import aligned, column, preview, require, unknown_column
+from ..inputs.spelling import as_fitted
+from .new_data import NewData
+from .predictor import Predictor
+from .regions import Regions, crossed, read_regions, warn_if_uncovered
+
+# The relative change in a regional mean that is worth a warning.
+_NUGGET_MATTERS = 0.02
+
+
+@dataclass(frozen=True)
+class _Statistics:
+    """For each region: the posterior mean, joint draws, and what they are made of."""
+
+    means: FloatArray
+    draws: FloatArray
+    #: Whether it has a value at all.
+    reached: BoolArray
+    extent: dict[str, FloatArray]
+
+    def table(self, **columns: FloatArray) -> dict[str, FloatArray]:
+        return {k: np.where(self.reached, v, np.nan) for k, v in columns.items()}
+
+
+class RegionalMixin:
+    """The methods of a prediction that add up its rows."""
+
+    _fit: LatentFit
+    _data: NewData
+    _which: str
+    _predictor: Predictor
+    #: The arguments of ``get_prediction`` that were left to their defaults.
+    _unchosen: Collection[str]
+    _generator: Any
+    _marginals: Any
+    _moments: Any
+    _check_threshold: Any
+
+    @cached_property
+    def _averaging(self) -> Averaging:
+        return self._predictor.averaging(self._data.targets.points)
+
+    def _batches(
+        self, predictor: Predictor, rows: Rows, size: int, rng: Any
+    ) -> Iterator[FloatArray]:
+        generator = self._generator(rng, Stream.SAMPLE)
+        batches = predictor.batches(self._data.targets.take(rows), size, generator)
+        return (
+            map(self._averaging.take(rows).mean, batches)
+            if self._which == "mean"
+            else batches
+        )
+
+    def _statistics(
+        self,
+        regions: Regions,
+        weights: Any,
+        statistic: str,
+        is_timed: bool,
+        size: int,
+        rng: Any,
+    ) -> _Statistics:
+        data, predictor = self._data, self._predictor
+        is_mean = options.choice(statistic, "statistic", ("mean", "total")) == "mean"
+        mass = data.vector(1.0 if weights is None else weights, "weights")
+        require(~(mass < 0), data.index, "weights is negative", "Correct them.")
+        known = (data.complete & np.isfinite(mass)) | (mass == 0)
+        if lost := len(np.unique(regions.row[~known[regions.row]])):
+            warn(
+                f"{lost} rows have no prediction or no weight, and are left out of the "
+                f"{'averages' if is_mean else 'totals'} of their regions.",
+                ValueWarning,
+            )
+        regions = regions.take(known[regions.row])
+        coverage, count = regions.coverage(), len(regions.table)
+        if not is_mean and coverage is not None:
+            warn_if_uncovered(regions.table.index, coverage)
+        reached = np.bincount(regions.region, minlength=count) > 0
+        regions = regions.take(mass[regions.row] > 0)
+        used, place = np.unique(regions.row, return_inverse=True)
+        among = np.isin(np.flatnonzero(data.complete), used)
+        mass = mass[regions.row] * regions.share
+        total = np.bincount(regions.region, mass, count)
+        if is_mean:
+            mass, reached = mass / total[regions.region], total > 0
+        averager = sparse.csr_array((mass, (regions.region, place)), (count, len(used)))
+        means = averager @ self._moments[0][among]
+        self._warn_of_nugget(averager, among, means)
+        # Much of a difference between times is in the coefficients of those times.
+        if is_timed and "param_uncertainty" in self._unchosen:
+            predictor = replace(predictor, param_uncertainty=True)
+        batches = self._batches(predictor, among, options.count(size, "size", 2), rng)
+        extent: dict[str, Any] = {
+            "cells": np.bincount(regions.region, minlength=count),
+            "weight": total,
+        }
+        if coverage is not None:
+            extent["coverage"] = coverage
+        draws = np.hstack([averager @ batch for batch in batches])
+        return _Statistics(means, draws, reached, extent)
+
+    def _regions(self, by: Any, clipped: bool) -> Regions:
+        regions = read_regions(by, self._data)
+        return (
+            regions.with_whole_rows() if options.flag(clipped, "clipped") else regions
+        )
+
+    def aggregate(
+        self,
+        by: Any = None,
+        weights: Any = None,
+        *,
+        statistic: str = "mean",
+        clipped: bool = False,
+        threshold: float | None = None,
+        alpha: float = 0.05,
+        size: int = 2000,
+        rng: Any = None,
+    ) -> pd.DataFrame:
+        """Return weighted averages or totals over regions, with intervals.
+
+        Parameters
+        ----------
+        by : str, array_like, GeoDataFrame or list, optional
+            A column of the new data, a label for each row, or polygons; or a list of
+            columns, which polygons may lead: ``[districts, "year"]``. By default the
+            rows make one region. On a regular grid a cell counts by the share of it
+            that is in a polygon.
+        weights : str or array_like, optional
+            Such as the population or the area of each cell; 1 by default.
+        statistic : {"mean", "total"}, default "mean"
+            "total" is the sum of the predictions times their weights: cases from
+            prevalence and population, or abundance from density and area.
+        clipped : bool, default False
+            Say that the weights of cells on an outer border count only what is inside
+            it, as those from a raster of one country's people do. All of such a cell's
+            weight then goes to the polygons that it overlaps.
+        threshold : float, optional
+            Add ``exceedance``, the probability that the statistic is above it.
+        alpha : float, default 0.05
+            One minus the level.
+        size : int, default 2000
+            The number of joint draws behind the errors and intervals.
+        rng : int or Generator, optional
+            As in `sample`.
+
+        Returns
+        -------
+        DataFrame
+            A row per region: the columns of `summary_frame`, for the statistic; the
+            number of ``cells`` that count and their total ``weight``; and for polygons
+            on a grid ``coverage``, the share of each that has a prediction.
+
+        Warns
+        -----
+        ValueWarning
+            If ``include_nugget`` was not given, and averaging over the nugget would
+            change a region's mean by more than 2%; or if a total is for only part of its
+            polygon.
+        """
+        alpha, is_timed = (
+            options.probability(alpha),
+            bool(self._fit.problem.structure.time),
+        )
+        if threshold is not None and str(statistic).lower() == "mean":
+            self._check_threshold(np.array([float(threshold)]))
+        regions = self._regions(by, clipped)
+        found = self._statistics(regions, weights, statistic, is_timed, size, rng)
+        lower, upper = np.quantile(found.draws, [alpha / 2, 1 - alpha / 2], axis=1)
+        columns = {
+            "mean": found.means,
+            "mean_se": found.draws.std(axis=1, ddof=1),
+            "mean_ci_lower": lower,
+            "mean_ci_upper": upper,
+        }
+        if threshold is not None:
+            columns["exceedance"] = (found.draws > threshold).mean(axis=1)
+        return regions.table.assign(**found.table(**columns), **found.extent)
+
+    def _moments_in_time(self, time: Any, ends: list[Any]) -> IntArray:
+        """For each row: 0 if it is at the first of the `ends`, 1 at the second, or -1."""
+        data, own = self._data, self._fit.problem.structure.time
+        if time is None and own is None:
+            raise ValueError(
+                "This model has no time of its own. Give time=, such as 'year'."
+            )
+        time = own.column if time is None and own else time
+        if (
+            isinstance(time, str)
+            and data.frame is not None
+            and time in data.frame.columns
+        ):
+            values = column(data.frame, time, "time")
+        elif isinstance(time, str) and time in data.targets.points.columns:
+            values = pd.Series(data.spread(data.targets.points.columns[time]))
+        elif isinstance(time, str):
+            raise unknown_column(time, pd.DataFrame(data.frame), "time")
+        else:
+            values = aligned(time, data.index, "time").iloc[:, 0]
+        levels = pd.Index(values.dropna().unique().tolist())
+        wanted = as_fitted(pd.Series(ends, dtype=object), levels, "time").tolist()
+        for given, label in zip(ends, wanted, strict=True):
+            if label not in levels:
+                raise ValueError(
+                    f"No row of the prediction is at the time {given!r}; its times are "
+                    f"{preview(levels, 12)}. Predict for both times at once."
+                )
+        if wanted[0] == wanted[1]:
+            raise ValueError("start and end are the same time.")
+        return np.select(
+            [values.isin([label]).to_numpy() for label in wanted], [0, 1], -1
+        )
+
+    def change(
+        self,
+        start: Any,
+        end: Any,
+        by: Any = None,
+        weights: Any = None,
+        *,
+        time: Any = None,
+        statistic: str = "mean",
+        clipped: bool = False,
+        alpha: float = 0.05,
+        size: int = 2000,
+        rng: Any = None,
+    ) -> pd.DataFrame:
+        """Return the change in an average or a total between two times, from joint draws.
+
+        Parameters
+        ----------
+        start, end
+            Two of the times of the prediction's rows.
+        by, weights, statistic, clipped, alpha, size, rng
+            As in `aggregate`. For a map of change, give the coordinates' columns as `by`.
+        time : str or array_like, optional
+            The rows' times; by default the ``time`` of the model's field.
+
+        Returns
+        -------
+        DataFrame
+            A row per region: the statistic at the ``start`` and at the ``end``; their
+            ``change``, with ``change_se``, ``change_ci_lower`` and ``change_ci_upper``;
+            for positive quantities the median ``ratio`` of end to start, with
+            ``ratio_ci_lower`` and ``ratio_ci_upper``; and ``prob_decline``.
+
+        Warns
+        -----
+        ValueWarning
+            If a region has more cells at one time than at the other.
+        """
+        alpha, regions = options.probability(alpha), self._regions(by, clipped)
+        both = crossed(
+            regions, self._moments_in_time(time, [start, end]), pd.Index([0, 1])
+        )
+        found = self._statistics(both, weights, statistic, True, size, rng)
+        (before, after), cells = (
+            (found.draws[0::2], found.draws[1::2]),
+            found.extent["cells"],
+        )
+        if (differs := cells[0::2] != cells[1::2]).any():
+            warn(
+                f"The cells of {preview(regions.table.index[differs])} are not the same at "
+                "both times, so part of the change is one of place. Predict on one grid.",
+                ValueWarning,
+            )
+        tails, change = [alpha / 2, 1 - alpha / 2], after - before
+        columns = {"start": found.means[0::2], "end": found.means[1::2]}
+        columns.update(
+            change=columns["end"] - columns["start"],
+            change_se=change.std(axis=1, ddof=1),
+        )
+        columns["change_ci_lower"], columns["change_ci_upper"] = np.quantile(
+            change, tails, axis=1
+        )
+        if self._which == "mean" and not self._fit.family.is_linear:
+            ratios = np.quantile(
+                after / np.maximum(before, 1e-300), [0.5, *tails], axis=1
+            )
+            columns.update(
+                zip(["ratio", "ratio_ci_lower", "ratio_ci_upper"], ratios, strict=True)
+            )
+        columns["prob_decline"] = (change < 0).mean(axis=1)
+        paired = replace(found, reached=found.reached[0::2] & found.reached[1::2])
+        return regions.table.assign(**paired.table(**columns))
+
+    def _warn_of_nugget(
+        self, averager: sparse.csr_array, among: BoolArray, means: FloatArray
+    ) -> None:
+        nugget, ours = self._fit.problem.structure.nugget, self._predictor
+        if (
+            "include_nugget" not in self._unchosen
+            or self._which != "mean"
+            or nugget is None
+        ):
+            return
+        points = self._data.targets.points.take(among)
+        averaging = replace(ours, averaged=(*ours.averaged, nugget)).averaging(points)
+        others = averager @ self._marginals.take(among).expect_by_row(
+            averaging.mean_of_rows
+        )
+        excess = np.abs(others - means) - _NUGGET_MATTERS * np.abs(means)
+        if excess.max(initial=0.0) > 0:
+            k = np.argmax(excess)
+            warn(
+                f"These figures set the nugget to zero: one is {means[k]:.3g} where the "
+                f"mean over the nugget, which is what a population has, is "
+                f"{others[k]:.3g}. Pass include_nugget='average' to get_prediction, or "
+                "include_nugget=False to keep these.",
+                ValueWarning,
+            )
