@@ -124,7 +124,8 @@ class GLGM(GLM, GenericLikelihoodModel):
         "vecchia" conditions each location on its nearest neighbours alone, which makes
         large surveys feasible. "auto" does so above 3,000 distinct locations.
     neighbors : int, optional
-        How many neighbours that is; 20 by default. The fit checks whether they suffice.
+        How many neighbours that is: by default 20, or 30 for a field that remembers
+        earlier times. The fit checks whether they suffice.
     fields : list of Field, optional
         Fields that change in time, are anisotropic, or multiply a covariate. By default
         there is one plain field, if there are `coords`.

@@ -22,7 +22,7 @@ TESTED_ELSEWHERE = """
     partial_r2_table piepho_components piepho_r2 plot_binned_residuals plot_diagnostics
     plot_empirical_logits plot_fit plot_observed_map plot_residual_map plot_residuals
     plot_standard_errors profile r2_table random_effects sample_field simulate summary
-    summary2 variance_params zhang_r2 save load remove_data
+    summary2 variance_params zhang_r2 save load remove_data fields smooth_terms
 """.split()  # noqa: SIM905
 
 
@@ -183,7 +183,10 @@ def test_the_public_names():
         "simulate",
         "variogram",
     }
-    assert set(smg.__all__) == {"GLGM", "GLGMResults", "GLM"} | kernels | functions
+    assert (
+        set(smg.__all__)
+        == {"Field", "GLGM", "GLGMResults", "GLM"} | kernels | functions
+    )
     assert all(getattr(smg, name).__doc__ for name in smg.__all__)
 
 

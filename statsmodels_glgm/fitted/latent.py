@@ -114,6 +114,8 @@ class LatentFit(DiagnosableFit):
         return self._fit_to(replace(self.problem.spec, obs=obs))
 
     def refit_reduced(self, reduction: Reduction) -> Fit:
+        if not reduction.smooths:
+            return super().refit_reduced(reduction)
         spec = self.problem.spec.with_exog(reduction.exog)
         terms = tuple(term for term in spec.terms if term.name not in reduction.smooths)
         if terms:

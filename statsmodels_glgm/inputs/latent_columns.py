@@ -150,8 +150,8 @@ def new_column(
         values = column(frame, name, "A latent effect")
     else:
         raise ValueError(
-            f"Prediction needs {name!r} for the new rows. Give it as a column of the new "
-            f"data, or as columns={{{name!r}: ...}}."
+            f"The model refers to {name!r}, which the new rows lack. Give it as a column "
+            f"of the new data, or as columns={{{name!r}: ...}}."
         )
     if is_dated is None:
         return as_vector(values, index, name)

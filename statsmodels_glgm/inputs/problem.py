@@ -13,7 +13,12 @@ from .._util.messages import warn
 from .._util.parameters import LOG
 from ..families.base import SCALE
 from ..inference.problem import Problem, Specification
-from ..latent.choice import DEFAULT_NEIGHBORS, MOST_EXACT_SITES, check_size, exact_size
+from ..latent.choice import (
+    MOST_EXACT_SITES,
+    check_size,
+    default_neighbors,
+    exact_size,
+)
 from ..latent.structure import Structure
 from ..latent.terms.base import Term
 from ..latent.terms.effects import Intercepts
@@ -63,7 +68,7 @@ def read_neighbors(approx: Any, neighbors: Any, structure: Structure) -> int | N
         raise ValueError("approx='vecchia' approximates a field, so it needs coords.")
     sites = exact_size(structure.processes)
     if approx == "vecchia" or (approx == "auto" and sites > MOST_EXACT_SITES):
-        return neighbors or DEFAULT_NEIGHBORS
+        return neighbors or default_neighbors(structure)
     if neighbors is not None:
         reason = (
             f"approx='auto' keeps the exact covariance up to {MOST_EXACT_SITES:,} "

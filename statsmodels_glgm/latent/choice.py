@@ -11,6 +11,7 @@ from .sparse import SparseSolver
 from .stations import dense_equivalent, suits_stations
 from .structure import Structure
 from .terms.process import Process
+from .terms.space_time import SpaceTimeField
 
 #: With more sites than this, approx="auto" takes Vecchia's approximation.
 MOST_EXACT_SITES = 3000
@@ -19,6 +20,13 @@ _ALWAYS_DENSE = 300
 # What a fit holds at once: about 14 dense matrices, or 8 triangles for each site.
 _BYTES_PER_PAIR = 14 * 8
 _BYTES_PER_NEIGHBOUR_PAIR = 32
+
+
+def default_neighbors(structure: Structure) -> int:
+    """A field that remembers needs neighbours at other times too."""
+    times = (term.time for term in structure.terms if isinstance(term, SpaceTimeField))
+    remembers = any(time.dynamics != "iid" for time in times)
+    return DEFAULT_NEIGHBORS * 3 // 2 if remembers else DEFAULT_NEIGHBORS
 
 
 def exact_size(processes: Iterable[Process]) -> int:

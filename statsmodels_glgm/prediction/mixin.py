@@ -180,7 +180,7 @@ class PredictionMixin(DiagnosableResults):
         field: bool | str | Sequence[str] = True,
         columns: Mapping[str, Any] | None = None,
         include_nugget: bool | str | None = None,
-        param_uncertainty: bool | None = None,
+        param_uncertainty: bool = False,
         trials: Any = None,
         var_weights: Any = None,
         n_jobs: int | None = None,
@@ -198,10 +198,10 @@ class PredictionMixin(DiagnosableResults):
             Replace the index of the output.
         coords, groups, field, columns, include_nugget, n_jobs, progress
             As in `predict`.
-        param_uncertainty : bool, optional
+        param_uncertainty : bool, default False
             Widen the posterior by the uncertainty of the estimates, to first order. By
-            default they are plugged in, except for a coefficient, where only covariates
-            count, in ``change``, and in the ``aggregate`` of a model with a time.
+            default they are plugged in, except for a varying coefficient, and where only
+            the covariates and their smooths count.
         trials, var_weights : str, float or array_like, optional
             Of a new observation in each row, whose interval is then reported too.
             `trials` is for the binomial family.
@@ -253,18 +253,11 @@ class PredictionMixin(DiagnosableResults):
             data = replace(data, index=index, frame=frame, labelled=True)
         counted = self._fit.problem.structure.terms_at(data.targets.points)
         uncertain = which == "coefficient" or all(term.is_smooth for term in counted)
-        if param_uncertainty is not None:
-            uncertain = (
-                options.flag(param_uncertainty, "param_uncertainty") or not counted
-            )
+        uncertain |= options.flag(param_uncertainty, "param_uncertainty")
         predictor = Predictor(self._fit, uncertain, averaged)
-        defaults = {
-            "include_nugget": include_nugget is None and bool(field),
-            "param_uncertainty": param_uncertainty is None,
-        }
-        unchosen = {name for name, is_default in defaults.items() if is_default}
+        is_chosen = include_nugget is not None or not field
         return GLGMPrediction(
-            self, data, which, predictor, weights, n_jobs, progress, unchosen
+            self, data, which, predictor, weights, n_jobs, progress, is_chosen
         )
 
     def get_margeff(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -49,8 +49,7 @@ class RegionalMixin:
     _data: NewData
     _which: str
     _predictor: Predictor
-    #: The arguments of ``get_prediction`` that were left to their defaults.
-    _unchosen: Collection[str]
+    _nugget_is_chosen: bool
     _generator: Any
     _marginals: Any
     _moments: Any
@@ -76,7 +75,7 @@ class RegionalMixin:
         regions: Regions,
         weights: Any,
         statistic: str,
-        is_timed: bool,
+        uncertain: bool,
         size: int,
         rng: Any,
     ) -> _Statistics:
@@ -106,8 +105,7 @@ class RegionalMixin:
         averager = sparse.csr_array((mass, (regions.region, place)), (count, len(used)))
         means = averager @ self._moments[0][among]
         self._warn_of_nugget(averager, among, means)
-        # Much of a difference between times is in the coefficients of those times.
-        if is_timed and "param_uncertainty" in self._unchosen:
+        if options.flag(uncertain, "param_uncertainty"):
             predictor = replace(predictor, param_uncertainty=True)
         batches = self._batches(predictor, among, options.count(size, "size", 2), rng)
         extent: dict[str, Any] = {
@@ -133,6 +131,7 @@ class RegionalMixin:
         statistic: str = "mean",
         clipped: bool = False,
         threshold: float | None = None,
+        param_uncertainty: bool | None = None,
         alpha: float = 0.05,
         size: int = 2000,
         rng: Any = None,
@@ -157,6 +156,10 @@ class RegionalMixin:
             weight then goes to the polygons that it overlaps.
         threshold : float, optional
             Add ``exceedance``, the probability that the statistic is above it.
+        param_uncertainty : bool, optional
+            Add the uncertainty of the estimates to the errors and intervals, if the
+            prediction has not. That is the default for a model with a field in time, where
+            much of an index is in the coefficients of its times.
         alpha : float, default 0.05
             One minus the level.
         size : int, default 2000
@@ -178,14 +181,15 @@ class RegionalMixin:
             change a region's mean by more than 2%; or if a total is for only part of its
             polygon.
         """
-        alpha, is_timed = (
-            options.probability(alpha),
-            bool(self._fit.problem.structure.time),
-        )
+        alpha = options.probability(alpha)
+        if param_uncertainty is None:
+            param_uncertainty = bool(self._fit.problem.structure.time)
         if threshold is not None and str(statistic).lower() == "mean":
             self._check_threshold(np.array([float(threshold)]))
         regions = self._regions(by, clipped)
-        found = self._statistics(regions, weights, statistic, is_timed, size, rng)
+        found = self._statistics(
+            regions, weights, statistic, param_uncertainty, size, rng
+        )
         lower, upper = np.quantile(found.draws, [alpha / 2, 1 - alpha / 2], axis=1)
         columns = {
             "mean": found.means,
@@ -241,6 +245,7 @@ class RegionalMixin:
         time: Any = None,
         statistic: str = "mean",
         clipped: bool = False,
+        param_uncertainty: bool = True,
         alpha: float = 0.05,
         size: int = 2000,
         rng: Any = None,
@@ -255,6 +260,8 @@ class RegionalMixin:
             As in `aggregate`. For a map of change, give the coordinates' columns as `by`.
         time : str or array_like, optional
             The rows' times; by default the ``time`` of the model's field.
+        param_uncertainty : bool, default True
+            Count the uncertainty of the estimates, such as the coefficients of the years.
 
         Returns
         -------
@@ -273,7 +280,7 @@ class RegionalMixin:
         both = crossed(
             regions, self._moments_in_time(time, [start, end]), pd.Index([0, 1])
         )
-        found = self._statistics(both, weights, statistic, True, size, rng)
+        found = self._statistics(both, weights, statistic, param_uncertainty, size, rng)
         (before, after), cells = (
             (found.draws[0::2], found.draws[1::2]),
             found.extent["cells"],
@@ -308,11 +315,7 @@ class RegionalMixin:
         self, averager: sparse.csr_array, among: BoolArray, means: FloatArray
     ) -> None:
         nugget, ours = self._fit.problem.structure.nugget, self._predictor
-        if (
-            "include_nugget" not in self._unchosen
-            or self._which != "mean"
-            or nugget is None
-        ):
+        if self._nugget_is_chosen or self._which != "mean" or nugget is None:
             return
         points = self._data.targets.points.take(among)
         averaging = replace(ours, averaged=(*ours.averaged, nugget)).averaging(points)

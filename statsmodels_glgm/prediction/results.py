@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -44,11 +44,11 @@ class GLGMPrediction(Brief, RegionalMixin):
         weights: FloatArray | None,
         n_jobs: int | None,
         progress: bool | None,
-        unchosen: Collection[str] = (),
+        nugget_is_chosen: bool = True,
     ) -> None:
         self._fit, self._data, self._which = results._fit, data, which
         self._labels, self._generator = results._labels, results._generator
-        self._predictor, self._unchosen = predictor, unchosen
+        self._predictor, self._nugget_is_chosen = predictor, nugget_is_chosen
         self._weights, self._running = weights, (n_jobs, progress)
 
     @cached_property

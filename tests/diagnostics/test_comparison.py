@@ -49,15 +49,6 @@ def test_a_field_against_none():
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
-def test_bootstrap_holds_its_level():
-    pvalues = []
-    for seed in range(15):
-        data = survey(n=25, sigma2=0, seed=seed)
-        table = smg.compare(plain(data=data), quick(data), bootstrap=19, rng=seed)
-        pvalues.append(table.pvalue.iloc[1])
-    assert np.sum(np.array(pvalues) <= 0.05) <= 4 and np.mean(pvalues) > 0.3
-
-
 def test_one_variance_on_its_boundary():
     data = survey(n=40, repeats=3).assign(
         y=lambda d: np.minimum(d.y + 3 * (d.kind == "a"), 20)

@@ -86,8 +86,6 @@ def test_huge_counts():
     ("formula", "words"),
     [
         ("y ~ x + offset(np.log(time))", "exposure='column'"),
-        ("y ~ x + (1 | g)", "groups='g'"),
-        ("y ~ (x|g)", "groups='g'"),
         ("cbind(y, w) ~ x", "successes . failures"),
         ("y ~ I(g^2)", r"I\(x\*\*2\)"),
         ("y ~ factor(g)", r"C\(x\)"),

@@ -215,11 +215,12 @@ def test_joint_draws_and_averages(results):
         )
 
 
-def test_joint_draws_have_a_limit(results):
+def test_joint_draws_on_a_large_grid(results):
     grid = smg.make_grid(DATA, 0.006, coords=XY).assign(x=0.0, kind="a")
     prediction = results.get_prediction(grid)
-    with pytest.raises(ValueError, match="limited to 20,000"):
-        prediction.sample(2)
+    scores = (prediction.sample(100) - prediction.predicted_mean) / prediction.se_mean
+    assert len(grid) > 20_000
+    assert (scores.mean(), scores.std()) == pytest.approx((0, 1), abs=0.03)
     assert_allclose(
         prediction.predicted_mean[-3:], results.predict(grid[-3:]), atol=1e-10
     )

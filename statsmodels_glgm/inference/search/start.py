@@ -163,7 +163,9 @@ def plan_search(problem: Problem) -> Search:
     free = _planned(problem, plain)
     start, longest, lower, upper = np.reshape([_on_scale(p) for p in free], (-1, 4)).T
     unbounded = np.full(problem.n_coef, np.inf)
-    is_capped = np.array([False] * problem.n_coef + [p.transform == LOG for p in free])
+    is_capped = np.array(
+        [False] * problem.n_coef + [p.transform == LOG for p in free], dtype=bool
+    )
     box = Box(
         np.r_[-unbounded, lower], np.r_[unbounded, upper], problem.n_coef, is_capped
     )
