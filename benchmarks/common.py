@@ -1,12 +1,15 @@
 """Data and measurement shared by the benchmarks."""
 
+import argparse
 import os
 import platform
 import resource
 import sys
 import time
+import warnings
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -84,3 +87,28 @@ def peak_megabytes(children=False):
 
 def machine():
     return f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def _findings(part, seed):
+    warnings.simplefilter("ignore")
+    return dict(part(seed))
+
+
+def report_shares(parts):
+    """Each part takes a seed and yields names with outcomes; print their means."""
+    parts, parser = {part.__name__: part for part in parts}, argparse.ArgumentParser()
+    parser.add_argument("--surveys", type=int, default=200)
+    parser.add_argument("--parts", nargs="+", default=list(parts), choices=parts)
+    asked = parser.parse_args()
+    for name in asked.parts:
+        jobs = (
+            joblib.delayed(_findings)(parts[name], seed)
+            for seed in range(asked.surveys)
+        )
+        shares = 100 * pd.DataFrame(joblib.Parallel(-1)(jobs)).astype(float).mean()
+        print(
+            f"{name}, % of {asked.surveys}",
+            shares.round(1).to_string(),
+            sep="\n",
+            flush=True,
+        )

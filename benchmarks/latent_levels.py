@@ -5,14 +5,12 @@ Usage: python benchmarks/latent_levels.py [--surveys 200] [--parts intervals ...
 The surveys are those of tests/structures.py: Poisson counts in 300 rows, fitted by EP.
 """
 
-import argparse
 import sys
-import warnings
 from pathlib import Path
 
-import joblib
 import numpy as np
 import pandas as pd
+from common import report_shares
 
 import statsmodels_glgm as smg
 
@@ -125,29 +123,5 @@ def comparisons(seed):
                 yield f"variogram in time: {label}", found.pvalue <= 0.05
 
 
-PARTS = {part.__name__: part for part in (intervals, index, smooths, comparisons)}
-
-
-def one(part, seed):
-    warnings.simplefilter("ignore")
-    return dict(PARTS[part](seed))
-
-
-def main():
-    parser = argparse.ArgumentParser()
-    parser.add_argument("--surveys", type=int, default=200)
-    parser.add_argument("--parts", nargs="+", default=list(PARTS), choices=PARTS)
-    asked = parser.parse_args()
-    for part in asked.parts:
-        jobs = (joblib.delayed(one)(part, seed) for seed in range(asked.surveys))
-        shares = 100 * pd.DataFrame(joblib.Parallel(-1)(jobs)).astype(float).mean()
-        print(
-            f"{part}, % of {asked.surveys}",
-            shares.round(1).to_string(),
-            sep="\n",
-            flush=True,
-        )
-
-
 if __name__ == "__main__":
-    main()
+    report_shares([intervals, index, smooths, comparisons])

@@ -1,4 +1,4 @@
-"""Fields in time, anisotropy and slopes, beside GPBoost and lme4 in the same run.
+"""Fields in time, anisotropy, slopes and zeros, beside GPBoost and lme4 in the same run.
 
 Usage: python benchmarks/latent_speed.py [CASE ...]
 
@@ -27,7 +27,10 @@ CASES = {
         for rows in (2000, 10_000)
         for kind in ("time", "anisotropy")
     },
+    "tweedie-1000": ["GPBoost", "laplace", "mcml"],
+    "inflated-1000": ["GPBoost", "laplace", "mcml"],
     "pcod": ["mcml"],
+    "pcod-tweedie": ["mcml"],
     "stations": ["laplace", "mcml"],
     "slopes-gaussian": ["lme4", "mcml"],
     "slopes-binomial": ["lme4", "laplace", "ep"],
@@ -56,6 +59,8 @@ def survey(case):
             else rng.binomial(1, special.expit(eta))
         )
         return data.assign(y=y)
+    if kind in ("tweedie", "inflated"):
+        return with_zeros(kind, int(size), rng)
     rows, times = (20_000, 100) if kind == "stations" else (int(size), 10)
     sites = rng.random((200 if kind == "stations" else rows, 2))
     site, time = np.arange(rows) % len(sites), np.arange(rows) * times // rows
@@ -72,6 +77,17 @@ def survey(case):
     return data.assign(y=y, fail=20 - y)
 
 
+def with_zeros(kind, rows, rng):
+    """log mu = 1 + 0.5 x + S; scale 3 and power 1.5, or 30% of structural zeros."""
+    sites, x = rng.random((rows, 2)), rng.normal(size=rows)
+    mu = np.exp(1 + 0.5 * x + exponential_field(sites, 1.0, 0.1, rng))
+    if kind == "tweedie":
+        y = rng.gamma(rng.poisson(np.sqrt(mu) / 1.5), 1.5 * np.sqrt(mu))
+    else:
+        y = rng.poisson(mu) * (rng.random(rows) > 0.3)
+    return pd.DataFrame(sites, columns=XY).assign(x=x, y=y)
+
+
 def ours(case, data, method):
     import statsmodels.api as sm
 
@@ -81,8 +97,14 @@ def ours(case, data, method):
     options["fields"] = [
         smg.Field(anisotropy=True) if "anisotropy" in case else smg.Field(time="t")
     ]
-    if case == "pcod":
-        formula = "present ~ 0 + C(year) + s(np.log(depth))"
+    if "tweedie" in case:
+        formula, options = "y ~ x", {"coords": XY, "family": sm.families.Tweedie()}
+    elif "inflated" in case:
+        formula = "y ~ x"
+        options = {"coords": XY, "family": sm.families.Poisson(), "infl_formula": "~ 1"}
+    if "pcod" in case:
+        response = "density" if "tweedie" in case else "present"
+        formula = f"{response} ~ 0 + C(year) + s(np.log(depth))"
         options.update(
             coords=["X", "Y"],
             fields=[smg.Field(), smg.Field(time="year", dynamics="iid")],
@@ -106,16 +128,26 @@ def gpboost(case, data):
     is_timed = "time" in case
     options = {"gp_approx": "vecchia", "num_neighbors": 20} if len(data) > 3000 else {}
 
-    def fit():
-        model = gpboost.GPModel(
-            gp_coords=data[["t"] * is_timed + XY].to_numpy(float),
+    likelihood = {"tweedie": "tweedie", "inflated": "zero_inflated_poisson"}.get(
+        case.partition("-")[0]
+    )
+    if likelihood:
+        y = data.y.to_numpy(float)
+        options.update(cov_function="exponential", likelihood=likelihood)
+    else:
+        y = data.y.to_numpy() / 20
+        options.update(
             cov_function="matern_space_time" if is_timed else "matern_ard",
             cov_fct_shape=0.5,
             likelihood="binomial_logit",
             weights=np.full(len(data), 20.0),
-            **options,
         )
-        model.fit(data.y.to_numpy() / 20, np.column_stack([np.ones(len(data)), data.x]))
+
+    def fit():
+        model = gpboost.GPModel(
+            gp_coords=data[["t"] * is_timed + XY].to_numpy(float), **options
+        )
+        model.fit(y, np.column_stack([np.ones(len(data)), data.x]))
         model.get_coef(std_err=True)
         return np.asarray(model.get_cov_pars(std_err=True))[0].round(3).tolist()
 

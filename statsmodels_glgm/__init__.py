@@ -1,11 +1,12 @@
 """Generalised linear geostatistical models for statsmodels.
 
 Importing this package adds ``glgm`` to ``statsmodels.formula.api``. The names in
-``__all__`` are the public interface; every submodule is private.
+``__all__`` are the public interface; every submodule but `families` is private.
 """
 
 import statsmodels.formula.api as _smf
 
+from . import families
 from .checks import compare, variogram
 from .extend.extension import extend
 from .extend.glm import GLM
@@ -18,11 +19,13 @@ from .latent.kernels import (
     SquaredExponential,
 )
 from .model import GLGM
+from .point_process import lgcp
 from .prediction.grids import make_grid
 from .prediction.sampling import sample_rasters
 from .results import GLGMResults
 from .simulation import simulate
 from .storage.pickling import _restore  # noqa: F401  (saved files name it)
+from .two_part.model import hurdle
 
 __version__ = "0.1.0"
 
@@ -43,7 +46,10 @@ __all__ = [
     "SquaredExponential",
     "compare",
     "extend",
+    "families",
     "glgm",
+    "hurdle",
+    "lgcp",
     "make_grid",
     "sample_rasters",
     "simulate",

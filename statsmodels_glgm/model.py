@@ -26,9 +26,9 @@ from ._util.arrays import FloatArray, IntArray
 from ._util.errors import SeparationError
 from ._util.messages import progress_bar, warn
 from ._util.refusals import refusing
-from .families.stock import adopted, for_glgm, own_family
+from .families.stock import adopted, for_glgm, inflated, own_family
 from .fitted.latent import LatentFit
-from .inference.estimation import estimate, with_neighbor_check
+from .inference.estimation import estimate, with_posterior_checks
 from .inference.evaluation import Evaluation
 from .inference.problem import Specification
 from .inference.scaling import with_references, with_scaled_neighbours
@@ -58,7 +58,9 @@ _ROW_ARGUMENTS = (
     "missing",
     "fields",
     "exog_re",
+    "exog_infl",
 )
+_FORMULA_ARGUMENTS = ("re_formula", "infl_formula")
 # statsmodels 0.15 renamed this argument.
 _SPEC_ARGUMENT = "model_spec" if "model_spec" in GLM._kwargs_allowed else "design_info"
 
@@ -98,9 +100,9 @@ class GLGM(GLM, GenericLikelihoodModel):
         The design matrix. No intercept is added.
     family : statsmodels family, optional
         Gaussian (the default) with the identity link; Binomial with the logit,
-        probit, cloglog or loglog link; Poisson, NegativeBinomial or Gamma with the
-        log link. A negative binomial's ``alpha`` is estimated, whatever the family
-        holds, unless it is in `fixed`.
+        probit, cloglog or loglog link; Poisson, NegativeBinomial, Gamma or Tweedie with
+        the log link; or Beta, BetaBinomial or StudentT from ``smg.families``. A family's
+        parameters are estimated, whatever it holds, unless they are in `fixed`.
     offset, exposure, freq_weights, var_weights : array_like, optional
         As in statsmodels' GLM. Rows of zero weight or zero trials are dropped.
     missing : {"none", "drop", "raise"}, default "none"
@@ -132,6 +134,9 @@ class GLGM(GLM, GenericLikelihoodModel):
     exog_re : array_like, optional
         The design of the effects of each of `groups`, which are correlated; a column of
         ones is the intercept.
+    exog_infl : array_like, optional
+        The design of the logit of a structural zero, for the Poisson, negative binomial
+        or binomial family.
 
     See Also
     --------
@@ -159,6 +164,7 @@ class GLGM(GLM, GenericLikelihoodModel):
         neighbors: int | None = None,
         fields: Sequence[Field] | None = None,
         exog_re: ArrayLike | None = None,
+        exog_infl: ArrayLike | None = None,
         **kwargs: Any,
     ) -> None:
         given = locals()
@@ -181,7 +187,9 @@ class GLGM(GLM, GenericLikelihoodModel):
             (*latent.terms, *self._terms),
         )
         names = _coefficient_names(designed)
-        obs = read_observations(designed, ours, names)
+        if table.inflation:
+            ours = inflated(ours, list(table.keys_of(table.inflation)))
+        obs = read_observations(designed, ours, names, table.inflation_design(points))
         require_terms(terms)
         structure = Structure.of(points, terms)
         self.neighbors = read_neighbors(approx, neighbors, structure)
@@ -286,7 +294,8 @@ class GLGM(GLM, GenericLikelihoodModel):
             The other arguments of `GLGM`. ``coords``, ``groups``, ``offset``,
             ``exposure`` and the weights may name columns; ``groups`` also takes
             ``"site:year"`` for an interaction and ``"region/site"`` for nesting.
-            ``re_formula="~x"`` gives each of those slopes, as in ``MixedLM``.
+            ``re_formula="~x"`` gives each of those slopes, as in ``MixedLM``, and
+            ``infl_formula="~x"`` inflates the zeros.
             Incomplete rows are dropped unless ``missing="raise"``.
 
         Returns
@@ -296,18 +305,10 @@ class GLGM(GLM, GenericLikelihoodModel):
         scope = caller_namespace(kwargs.pop("eval_env", None), sys._getframe(1))
         if isinstance(subset, families.Family):
             raise TypeError("The third argument is subset. Write family=... by name.")
-        terms = kwargs.pop("_terms", ())
-        options.refuse_unknown(kwargs, [*_argument_names(), "re_formula"], "glgm")
-        re_formula = kwargs.pop("re_formula", None)
-        given = inspect.signature(GLGM).bind(None, None, *args, **kwargs).arguments
-        rows = {name: given.get(name) for name in _ROW_ARGUMENTS}
-        rows["re_formula"] = re_formula
-        is_binomial = adopted(given.get("family")).has_trials
-        columns = [name for term in terms for name in term.columns]
-        table = table_from_formula(
-            formula, data, scope, subset, drop_cols, rows, is_binomial, columns
+        table, arguments = read_formula(
+            formula, data, scope, subset, drop_cols, args, kwargs
         )
-        return cls(table.endog, table.exog, *args, **kwargs, _table=table, _terms=terms)
+        return cls(table.endog, table.exog, **arguments, _table=table)
 
     def _on_rows(self, kept: IntArray) -> GLGM:
         """The same model for some of its rows, which keep their labels."""
@@ -344,7 +345,7 @@ class GLGM(GLM, GenericLikelihoodModel):
         formula = self._table.formula_text
         what = repr(formula) if formula else self._labels.response
         return (
-            f"<{type(self.family).__name__} GLGM of {what} for {len(self._table.index):,} "
+            f"<{self._problem.family.name} GLGM of {what} for {len(self._table.index):,} "
             f"rows, with {', '.join(self._problem.all_names)}; fit() estimates it>"
         )
 
@@ -427,6 +428,20 @@ class GLGM(GLM, GenericLikelihoodModel):
         ConvergenceWarning, HessianInversionWarning
             For each doubt about the fit, with what to try.
         """
+        settings = self._read_settings(method, reml, rng, mc_tol, maxiter)
+        start = (
+            None
+            if start_params is None
+            else self._internal(start_params, "start_params")
+        )
+        results = self._fit_with(settings, start, progress)
+        if disp:
+            print("\n".join(check.finding for check in results._checks))
+        return results
+
+    def _read_settings(
+        self, method: Any, reml: Any, rng: Any, mc_tol: Any, maxiter: Any
+    ) -> Settings:
         settings = Settings(
             self._method(method),
             options.flag(reml, "reml"),
@@ -438,27 +453,23 @@ class GLGM(GLM, GenericLikelihoodModel):
             raise ValueError(
                 "reml=True applies to the Gaussian family only. Leave it out."
             )
-        start = (
-            None
-            if start_params is None
-            else self._internal(start_params, "start_params")
-        )
-        results = self._fit_with(settings, start, progress)
-        if disp:
-            print("\n".join(check.finding for check in results._checks))
-        return results
+        return settings
 
     def _fit_with(
-        self, settings: Settings, start: FloatArray | None, progress: bool | None
+        self,
+        settings: Settings,
+        start: FloatArray | None,
+        progress: bool | None,
+        part: str = "",
     ) -> GLGMResultsWrapper:
         try:
             with progress_bar(progress) as tick:
                 problem = self._problem = with_scaled_neighbours(self._problem, tick)
-                found = with_neighbor_check(
+                found = with_posterior_checks(
                     problem, estimate(problem, settings, start, tick)
                 )
         except SeparationError as error:
-            raise self._separation(error.direction) from None
+            raise self._separation(error.direction, part) from None
         snapshots.release(self)
         self._settings = settings
         fit = LatentFit(problem, settings, found)
@@ -467,12 +478,12 @@ class GLGM(GLM, GenericLikelihoodModel):
             if not check.passed:
                 is_flat = check.name == "curvature"
                 warn(
-                    str(check),
+                    f"{part}{check}",
                     HessianInversionWarning if is_flat else ConvergenceWarning,
                 )
         return GLGMResultsWrapper(results)
 
-    def _separation(self, direction: FloatArray) -> _PerfectSeparation:
+    def _separation(self, direction: FloatArray, part: str) -> _PerfectSeparation:
         sizes = np.abs(self._problem.spec.obs.exog * direction).max(axis=0)
         names = np.array(self._labels.coefficients)[sizes > 1e-3 * sizes.max()]
         message = (
@@ -480,7 +491,7 @@ class GLGM(GLM, GenericLikelihoodModel):
             "estimate, as they predict some rows exactly (a category with no cases, "
             "say). Remove the term, or merge its categories."
         )
-        return _PerfectSeparation(self._table.with_likely_cause(message))
+        return _PerfectSeparation(part + self._table.with_likely_cause(message))
 
     def _evaluation(
         self, params: ArrayLike, scale: None, method: str | None
@@ -540,6 +551,31 @@ class GLGM(GLM, GenericLikelihoodModel):
             )
         information = self._evaluation(params, scale, method).expansion().information
         return -self._problem.from_params.T @ information @ self._problem.from_params
+
+
+def read_formula(
+    formula: str,
+    data: Any,
+    scope: Mapping[str, Any],
+    subset: Any,
+    drop_cols: Any,
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+) -> tuple[Table, dict[str, Any]]:
+    """The table of a call to ``glgm``, and its arguments that are not in that table."""
+    given = dict(kwargs)
+    terms = given.pop("_terms", ())
+    options.refuse_unknown(given, [*_argument_names(), *_FORMULA_ARGUMENTS], "glgm")
+    rows = {name: given.pop(name, None) for name in _FORMULA_ARGUMENTS}
+    given = inspect.signature(GLGM).bind(None, None, *args, **given).arguments
+    rows.update({name: given.pop(name, None) for name in _ROW_ARGUMENTS})
+    del given["endog"], given["exog"]
+    is_binomial = adopted(given.get("family")).has_trials
+    columns = [name for term in terms for name in term.columns]
+    table = table_from_formula(
+        formula, data, scope, subset, drop_cols, rows, is_binomial, columns
+    )
+    return table, {**given, "_terms": terms}
 
 
 def _argument_names() -> list[str]:

@@ -18,6 +18,7 @@ from ._util.brief import Brief, BriefWrapper
 from ._util.markup import Summary, Summary2
 from ._util.noted import with_notes
 from ._util.refusals import refusing
+from .diagnostics import goodness, residuals
 from .diagnostics.influence_results import GLGMInfluence
 from .diagnostics.plot_mixin import PlotsMixin
 from .diagnostics.refit_mixin import RefitMixin
@@ -81,7 +82,8 @@ class GLGMResults(
         The posterior mean of each row's mean, latent effects included. Residuals,
         ``deviance`` and ``pearson_chi2`` are measured from it.
     scale : float
-        The Gaussian residual variance or Gamma dispersion; otherwise 1.
+        The Gaussian residual variance, the Gamma or Tweedie dispersion, or the squared
+        scale of Student's t; otherwise 1.
     method : str
         "mcml", "ep", "laplace", or "exact" for the Gaussian closed form.
     converged : bool
@@ -250,7 +252,51 @@ class GLGMResults(
     @property
     def resid_working(self) -> FloatArray:
         """The residuals on the scale of the linear predictor."""
-        return (self._fit.obs.y - self.mu) * self.family.link.deriv(self.mu)
+        return residuals.working(self._fit, self.mu)
+
+    @property
+    def resid_pearson(self) -> FloatArray:
+        """The residuals over their standard deviations, but for any `scale`."""
+        return residuals.pearson(self._fit, self.mu)
+
+    @property
+    def resid_deviance(self) -> FloatArray:
+        """The signed roots of the rows' deviances."""
+        return residuals.deviance(self._fit, self.mu)
+
+    @property
+    def deviance(self) -> float:
+        """About `fittedvalues`."""
+        return goodness.statistics(self._fit)[0]
+
+    @property
+    def pearson_chi2(self) -> float:
+        """About `fittedvalues`."""
+        return goodness.statistics(self._fit)[1]
+
+    @property
+    def null_deviance(self) -> float:
+        """About `null`."""
+        return float(
+            self._fit.obs.frequency @ residuals.deviance(self._fit, self.null) ** 2
+        )
+
+    @property
+    def resid_anscombe_unscaled(self) -> FloatArray:
+        """Anscombe's residuals, which only statsmodels' own families have."""
+        if self._fit.family.original is None:
+            raise NotImplementedError(
+                f"Anscombe's residuals are not available for a {self._fit.family.name} GLGM. "
+                "Use resid_quantile in diagnostics()."
+            )
+        return self.family.resid_anscombe(self._endog, self.mu, self._var_weights)
+
+    @property
+    def resid_anscombe_scaled(self) -> FloatArray:
+        """Over the root of `scale`."""
+        return self.resid_anscombe_unscaled / np.sqrt(self.scale)
+
+    resid_anscombe = resid_anscombe_scaled
 
     @property
     def llf(self) -> float:

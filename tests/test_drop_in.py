@@ -23,6 +23,7 @@ TESTED_ELSEWHERE = """
     plot_empirical_logits plot_fit plot_observed_map plot_residual_map plot_residuals
     plot_standard_errors profile r2_table random_effects sample_field simulate summary
     summary2 variance_params zhang_r2 save load remove_data fields smooth_terms
+    zero_test
 """.split()  # noqa: SIM905
 
 
@@ -177,7 +178,10 @@ def test_the_public_names():
     functions = {
         "compare",
         "extend",
+        "families",
         "glgm",
+        "hurdle",
+        "lgcp",
         "make_grid",
         "sample_rasters",
         "simulate",

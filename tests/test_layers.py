@@ -16,11 +16,13 @@ TREES = {
 }
 # From the bottom up.
 LAYERS = """_util families latent inference fitted inputs plots host r2 diagnostics
-    prediction report storage extend checks simulation results model __init__""".split()  # noqa: SIM905
+    prediction report storage extend checks simulation results model two_part point_process
+    __init__""".split()  # noqa: SIM905
 NUMERICAL = re.compile(
     r"(families|latent|inference|fitted)\."
     r"|r2\.(?!.*mixin)"
     r"|diagnostics\.(?!.*(mixin|results)|comparison|drawing)"
+    r"|two_part\.joint"
     r"|prediction\.(predictor|observation|margins|validation)$"
 )
 TABLES = {"pandas", "patsy", "formulaic", "matplotlib"}

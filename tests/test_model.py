@@ -130,7 +130,7 @@ def test_the_users_family_is_left_alone():
         (F.Binomial(LINKS.Cauchy()), "Binomial family with the Cauchy link"),
         (F.Poisson(LINKS.Sqrt()), "Poisson family with the Sqrt link"),
         (F.Gaussian(LINKS.Log()), "Gaussian family with the Log link"),
-        (F.Tweedie(), "Tweedie family"),
+        (F.Tweedie(LINKS.Identity()), "Tweedie family with the Identity link"),
         (F.InverseGaussian(), "InverseGaussian family"),
     ],
 )

@@ -32,6 +32,8 @@ class Observations:
         How many times the row was observed.
     trials
         Of a binomial row; one for other families.
+    inflation
+        The design of the chance of a structural zero, if there is one.
     """
 
     y: FloatArray
@@ -40,6 +42,7 @@ class Observations:
     weights: FloatArray
     frequency: FloatArray
     trials: FloatArray
+    inflation: FloatArray | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -57,7 +60,9 @@ class Observations:
         return self.offset + self.exog @ coef
 
     def take(self, rows: Rows) -> Observations:
-        return Observations(**{key: value[rows] for key, value in vars(self).items()})
+        return replace(
+            self, **{k: v[rows] for k, v in vars(self).items() if v is not None}
+        )
 
     def with_exog(self, exog: FloatArray) -> Observations:
         return replace(self, exog=exog)

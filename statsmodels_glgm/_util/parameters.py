@@ -61,6 +61,8 @@ class Role(Enum):
     #: The variance of a smooth's bends. At zero it is a straight line, which is no fault.
     PENALTY = "penalty"
     SHAPE = "shape"
+    #: Of a family's own regression. The search takes it for a standardised covariate.
+    COEFFICIENT = "coefficient"
 
 
 @dataclass(frozen=True)

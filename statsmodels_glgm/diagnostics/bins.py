@@ -53,7 +53,7 @@ def _plain_variance(fit: DiagnosableFit, group: IntArray) -> FloatArray:
     obs, used, working = fit.obs, group >= 0, fit.working_model()
     total = scores.totaller(group[used])
     known = total @ (fit.scale * obs.total_weights * fit.family.variance(fit.mu))[used]
-    slope = obs.total_weights * fit.family.link.inverse_deriv(working.eta)
+    slope = obs.total_weights * fit.family.mean_slope(working.eta)
     moves = total @ (slope[:, None] * working.directions)[used]
     return np.maximum(known - (moves**2).sum(axis=1), _LEAST_IF_PLAIN * known)
 
@@ -85,10 +85,12 @@ def binned(fit: DiagnosableFit, values: FloatArray, bins: int | None) -> Bins:
     if isinstance(fit, LatentFit):
         model, (mean, spread) = (
             scores.of_latent(fit),
-            fit.left_out.moments(fit.inverse_link),
+            fit.left_out.moments_by_row(fit.family.mean_of_rows),
         )
-        noise = fit.left_out.expect(
-            lambda eta: fit.family.variance(fit.inverse_link(eta))
+        noise = fit.left_out.expect_by_row(
+            lambda rows, eta: fit.family.take(rows).variance(
+                fit.family.mean_of_rows(rows, eta)
+            )
         )
         sd = obs.weights * np.sqrt(fit.scale * noise / obs.weights + spread**2)
         variance = _score_variance(model, sd / model.single_sd(obs.frequency), group)

@@ -60,9 +60,12 @@ def _test(
             "chi-squared does not hold for a field against no field: its variance is on "
             "the boundary, and its range is then unidentified. "
         )
+        if not set(added) - set(large.family.values):
+            note = "chi-squared does not hold: with no inflation its slopes are void. "
     elif len(added) == 1:
         row["pvalue"] = nesting.boundary_pvalue(test)
-        note = "one variance is on its boundary, so chi-squared is an equal mixture. "
+        what = added[0] if added[0] in large.family.values else "one variance"
+        note = f"{what} is on its boundary, so chi-squared is an equal mixture. "
         if (
             isinstance(small, LatentFit)
             and small.problem.structure.processes

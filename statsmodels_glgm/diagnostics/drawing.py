@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,7 +11,29 @@ from statsmodels.nonparametric.smoothers_lowess import lowess
 from statsmodels.stats.proportion import proportion_confint
 
 from .._util.arrays import FloatArray
-from ..plots.canvas import GUIDE, POINTS, legend_above, name_extremes, plain_log_ticks
+from ..plots.canvas import (
+    GUIDE,
+    POINTS,
+    legend_above,
+    literal,
+    name_extremes,
+    plain_log_ticks,
+)
+
+MOST_LAYERS = 20
+
+
+class Layer(NamedTuple):
+    """One of several categories in a plot. Only its curve is named in the legend."""
+
+    number: int
+    name: str
+
+    @property
+    def colour(self) -> Any:
+        from matplotlib import colormaps
+
+        return colormaps["tab20"](2 * self.number % 20 + self.number // 10)
 
 
 def residual_scatter(
@@ -72,12 +94,21 @@ def binned_residuals(
     legend_above(ax)
 
 
-def weighted_points(ax: Any, x: FloatArray, y: FloatArray, weights: FloatArray) -> None:
+def weighted_points(
+    ax: Any,
+    x: FloatArray,
+    y: FloatArray,
+    weights: FloatArray,
+    layer: Layer | None = None,
+) -> None:
     """Points whose area follows their weight."""
     crowding = np.clip(300 / len(x), 0.3, 1)
     sizes = crowding * np.clip(20 * weights / weights.mean(), 4, 160)
     style = {**POINTS, "s": sizes, "alpha": POINTS["alpha"] * np.sqrt(crowding)}
-    ax.scatter(x, y, **style, label="observed")
+    if layer:
+        ax.scatter(x, y, **{**style, "alpha": style["alpha"] / 2}, color=layer.colour)
+    else:
+        ax.scatter(x, y, **style, label="observed")
 
 
 def bin_means(
@@ -97,14 +128,24 @@ def bin_means(
 
 
 def binned_points(
-    ax: Any, x: FloatArray, y: FloatArray, trials: FloatArray, with_limits: bool
+    ax: Any,
+    x: FloatArray,
+    y: FloatArray,
+    trials: FloatArray,
+    with_limits: bool,
+    layer: Layer | None,
 ) -> None:
     """The limits are Wilson's, for proportions of independent outcomes."""
     if with_limits:
         lower, upper = proportion_confint(y * trials, trials, method="wilson")
         ax.vlines(x, lower, upper, color="0.6", linewidth=1)
     name = "observed in bins, 95% interval" if with_limits else "observed mean in bins"
-    ax.scatter(x, y, s=24, color="black", zorder=3, label=name)
+    look = (
+        {"color": layer.colour, "edgecolors": "black"} if layer else {"color": "black"}
+    )
+    ax.scatter(
+        x, y, s=24, zorder=3, label="" if layer and layer.number else name, **look
+    )
 
 
 def log_scale(ax: Any, values: FloatArray) -> None:
@@ -141,24 +182,23 @@ def fitted_curve(
     curves: FloatArray,
     averaged: FloatArray | None,
     joined: bool,
+    layer: Layer | None,
 ) -> None:
     """`curves` holds the lower limit, the estimate and the upper limit."""
-    lower, middle, upper = curves
+    (lower, middle, upper), k = curves, layer.number if layer else 0
+    colour, name = (
+        (layer.colour, literal(layer.name)) if layer else ("C3", "fitted, 95% interval")
+    )
     if joined:
-        ax.plot(grid, middle, color="C3", label="fitted, 95% interval")
-        ax.fill_between(grid, lower, upper, color="C3", alpha=0.15, lw=0)
+        ax.plot(grid, middle, color=colour, label=name)
+        ax.fill_between(grid, lower, upper, color=colour, alpha=0.15, lw=0)
     else:
-        spread = np.abs([middle - lower, upper - middle])
-        ax.errorbar(
-            grid + 0.15,
-            middle,
-            spread,
-            fmt="D",
-            color="C3",
-            label="fitted, 95% interval",
-        )
+        spread, grid = np.abs([middle - lower, upper - middle]), grid + 0.15 + 0.04 * k
+        ax.errorbar(grid, middle, spread, fmt="D", color=colour, label=name)
     if averaged is not None:
         look = {"linestyle": "--"} if joined else {"linestyle": "", "marker": "x"}
-        at = grid if joined else grid + 0.25
-        ax.plot(at, averaged, color="C3", label="averaged over latent effects", **look)
+        name = "" if k else "averaged over latent effects"
+        ax.plot(
+            grid if joined else grid + 0.1, averaged, color=colour, label=name, **look
+        )
     legend_above(ax)

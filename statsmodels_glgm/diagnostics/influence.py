@@ -91,7 +91,7 @@ class Influence:
         variance = variance / np.maximum(1 - self.model.weights * variance, 1e-12)
         others = Marginals(self.model.eta - self.eta_change, np.sqrt(variance))
         with np.errstate(invalid="ignore"):
-            return self.fit.obs.y - others.expect(self.fit.inverse_link)
+            return self.fit.obs.y - self.fit.predictive(others).mean()
 
 
 def _complement(leverage: FloatArray) -> FloatArray:
@@ -103,7 +103,11 @@ def _prediction_without(fit: DiagnosableFit, row: int) -> tuple[float, Doubt | N
         refit, eta = fit.held_out(np.array([row]), hold_variances=True)
     except REFIT_FAILURES:
         return np.nan, None
-    mean = float(eta.expect(fit.inverse_link)[0]) if refit.converged else np.nan
+    mean = (
+        float(fit.predictive(eta, np.array([row])).mean()[0])
+        if refit.converged
+        else np.nan
+    )
     return mean, refit.doubt
 
 

@@ -49,7 +49,7 @@ class GLGMInfluence(Brief, _BaseInfluenceMixin):
         self.dfbetas = self.d_params / np.sqrt(fit.coef_covariance.diagonal())
         self.params_one = fit.coef - self.d_params
         self.d_linpred = found.eta_change
-        slope = fit.family.link.inverse_deriv(found.model.eta)
+        slope = fit.family.mean_slope(found.model.eta)
         self.d_fittedvalues = slope * self.d_linpred
         self.d_fittedvalues_scaled = self.d_linpred / np.sqrt(found.eta_variance)
 

@@ -11,7 +11,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._util.messages import warn
 from .._util.noted import with_notes
+from ..families.base import Family
 from ..fitted.latent import LatentFit
+from ..fitted.plain import FreeFit
 from ..host import DiagnosableResults, warn_of_doubts
 from ..inference.settings import Stream
 from ..inputs import options
@@ -21,6 +23,7 @@ from . import goodness, residuals
 from .bins import Bins, binned
 from .influence import Influence, exact_deletion_residuals
 from .residuals import QuantileResiduals
+from .zeros import Zeros, count_zeros
 
 
 class DiagnosticsMixin(DiagnosableResults):
@@ -132,7 +135,7 @@ class DiagnosticsMixin(DiagnosableResults):
                 "a function of the fitted values alone, and says nothing of the fit. "
                 "Use grouped_residuals() or plot_binned_residuals()."
             )
-        elif fit.estimates_scale:
+        elif fit.estimates_scale or isinstance(fit, FreeFit):
             notes.append(
                 "No chi-squared test is made: the dispersion was estimated from these "
                 "same residuals. Use plot_diagnostics()."
@@ -157,6 +160,20 @@ class DiagnosticsMixin(DiagnosableResults):
             index=["deviance", "pearson"],
         )
         return with_notes(table, notes)
+
+    def zero_test(self) -> pd.Series:
+        """Compare the share of zeros in the response with what the model expects.
+
+        With latent effects, each row's chance of a zero is taken from the other rows.
+
+        Returns
+        -------
+        Series
+            The shares ``observed`` and ``expected``, the ``std_err`` of their difference,
+            ``z`` and a two-sided ``pvalue``. Below 0.05, a note names the family to try; it
+            is printed with the rest, and kept in its ``attrs["notes"]``.
+        """
+        return zero_table(count_zeros(self._influence), self._fit.family)
 
     def _covariate(self, against: Any) -> Covariate:
         if against is None:
@@ -225,3 +242,8 @@ class DiagnosticsMixin(DiagnosableResults):
             "residual over std_err: it is from the rows' scores, on the link scale."
         )
         return with_notes(table, [note])
+
+
+def zero_table(found: Zeros, family: Family) -> pd.Series:
+    figures = {**vars(found), "z": found.z, "pvalue": found.pvalue}
+    return with_notes(pd.Series(figures), found.notes(family, 0.05))

@@ -12,7 +12,7 @@ from .._util.arrays import Points
 from .._util.design import spans
 from .._util.errors import REFIT_FAILURES
 from .._util.parallel import run_all
-from .._util.parameters import LOG
+from .._util.parameters import LOG, Role
 from ..fitted.base import DiagnosableFit, Doubt, Fit
 from ..fitted.latent import LatentFit
 from ..fitted.plain import PlainFit
@@ -77,8 +77,7 @@ def added_variances(small: Fit, large: Fit) -> list[str] | None:
 
 
 def _added_by_family(small: DiagnosableFit, large: DiagnosableFit) -> list[str] | None:
-    free = large.problem.names if isinstance(large, LatentFit) else ()
-    added = large.family.added_to(small.family, free)
+    added = large.family.added_to(small.family, large.free_names)
     same_scale = not small.estimates_scale and small.scale == large.scale
     return added if large.estimates_scale or same_scale else None
 
@@ -125,9 +124,12 @@ def _same_columns(term: Term, ours: Points, theirs: Points) -> bool:
 
 
 def loses_a_range(small: Fit, large: Fit, added: list[str]) -> bool:
-    """Whether a parameter of an added field has no meaning where its variance is zero."""
+    """Whether an added field, or inflation, has a parameter with no meaning without it."""
     if not isinstance(large, LatentFit):
         return False
+    roles = [each.role for each in large.family.parameters if each.name in added]
+    if roles.count(Role.COEFFICIENT) > 1:
+        return True
     known = small.values if isinstance(small, LatentFit) else {}
     return any(
         each.name in large.problem.names and each.name not in known

@@ -11,7 +11,14 @@ from .._util.arrays import FloatArray, distinct_rows
 from ..families.averaging import Averaging
 from ..fitted.latent import LatentFit
 from ..inputs import options
-from ..inputs.covariates import Covariate, find_coordinates, varying_design
+from ..inputs.columns import column
+from ..inputs.covariates import (
+    Covariate,
+    Sweep,
+    curves_by,
+    find_coordinates,
+    varying_design,
+)
 from ..inputs.places import Places
 from ..plots import maps
 from ..plots.canvas import GUIDE, axes, is_skewed, label, name_categories
@@ -185,7 +192,7 @@ class PlotsMixin(DiagnosticsMixin):
         """The response as it is best compared, the offset that matches, and its name."""
         fit = self._fit
         name = self._labels.quantity(fit.family.has_trials)
-        if fit.family.link_name == "log" and np.ptp(fit.obs.offset) > 0:
+        if fit.family.is_exponential and np.ptp(fit.obs.offset) > 0:
             return (
                 fit.obs.y * np.exp(-fit.obs.offset),
                 0.0,
@@ -193,7 +200,32 @@ class PlotsMixin(DiagnosticsMixin):
             )
         return fit.obs.y, float(fit.obs.offset.mean()), name
 
-    def plot_fit(self, term: str, ax: Any = None) -> Any:
+    def _curves(
+        self, sweep: Sweep, offset: float
+    ) -> tuple[FloatArray, FloatArray | None]:
+        """The mean between its limits; and that over the latent effects, if it differs."""
+        fit, source, design = self._fit, self._labels.source, sweep.design
+        inflation = source.inflation_design(sweep.points) if source else None
+        family = fit.family.on(fit.family.side_of(np.ones(len(sweep.grid)), inflation))
+        if isinstance(fit, LatentFit) and fit.smooth_sizes:
+            names, structure = self._labels.coefficients, fit.problem.structure
+            design = structure.with_free_columns(design, sweep.points, names)
+            eta, variance = fit.curves.at(design, sweep.points)
+        else:
+            eta = design @ fit.coef
+            variance = np.einsum("ij,jk,ik->i", design, fit.coef_covariance, design)
+        spread = np.outer(np.sqrt(np.maximum(variance, 0)), [-1.96, 0, 1.96])
+        with np.errstate(all="ignore"):
+            curves = family.mean((offset + eta)[:, None] + spread).T
+        if not isinstance(fit, LatentFit) or fit.family.link_name == "identity":
+            return curves, None
+        terms = [t for t in fit.problem.structure.terms if not t.is_smooth]
+        variance = np.sum([t.variance(fit.values, sweep.points) for t in terms], axis=0)
+        return curves, Averaging.of(family, variance).mean(
+            offset + eta
+        ) if terms else None
+
+    def plot_fit(self, term: str, ax: Any = None, *, by: str | None = None) -> Any:
         """Plot the fitted mean against one covariate, over the observed values.
 
         Other covariates are held at their median or commonest category, and latent
@@ -207,57 +239,71 @@ class PlotsMixin(DiagnosticsMixin):
             A variable of the formula, or a term in one variable. All of the terms in
             that variable move with it, smooths too.
         ax : Axes, optional
+        by : str, optional
+            Another variable, for a curve at each of its values. By default that of a
+            smooth with a curve in each category.
 
         Returns
         -------
         Figure
         """
-        fit = self._fit
-        sweep = varying_design(term, self._labels, fit.obs.exog)
-        covariate, grid, design = sweep.covariate, sweep.grid, sweep.design
+        fit, labels = self._fit, self._labels
         observed, offset, name = self._observed()
-        if isinstance(fit, LatentFit) and fit.smooth_sizes:
-            names, structure = self._labels.coefficients, fit.problem.structure
-            design = structure.with_free_columns(design, sweep.points, names)
-            eta, variance = fit.curves.at(design, sweep.points)
-        else:
-            eta = design @ fit.coef
-            variance = np.einsum("ij,jk,ik->i", design, fit.coef_covariance, design)
-        eta, spread = (
-            offset + eta,
-            np.outer([-1.96, 0, 1.96], np.sqrt(np.maximum(variance, 0))),
+        weights = fit.obs.total_weights
+        is_skewed_count = fit.family.link_name == "log" and is_skewed(observed)
+        # A rate counts by its exposure.
+        effort = (
+            np.exp(fit.obs.offset - fit.obs.offset.max()) if is_skewed_count else 1.0
         )
-        (ax,) = axes(ax)
-        is_alone = len(self._labels.terms) < 2
+        by = curves_by(term, labels) if by is None else by
+        layers = [
+            (rows, look, varying_design(term, labels, fit.obs.exog, held))
+            for rows, look, held in self._layers(by)
+        ]
+        (ax,), covariate = axes(ax), layers[0][2].covariate
+        is_alone, is_curve = (
+            len(labels.terms) < 2 + bool(by),
+            covariate.categories is None,
+        )
         label(
             ax,
             covariate.name,
             name,
             "" if is_alone else "Other covariates at typical values",
         )
-        weights, is_curve = fit.obs.total_weights, covariate.categories is None
-        is_skewed_count = fit.family.link_name == "log" and is_skewed(observed)
-        if not fit.is_binary:
-            draw.weighted_points(ax, covariate.values, observed, weights)
-        if fit.is_binary or is_skewed_count:
-            if is_skewed_count:  # a rate counts by its exposure
-                weights = weights * np.exp(fit.obs.offset - fit.obs.offset.max())
-            means = draw.bin_means(covariate.values, observed, weights, is_curve)
-            draw.binned_points(ax, *means, with_limits=fit.is_binary)
-        with np.errstate(all="ignore"):
-            curves = fit.inverse_link(eta + spread)
-        averaged = None
-        if isinstance(fit, LatentFit) and fit.family.link_name != "identity":
-            terms = [t for t in fit.problem.structure.terms if not t.is_smooth]
-            variance = np.sum(
-                [t.variance(fit.values, sweep.points) for t in terms], axis=0
+        for rows, look, sweep in layers:
+            x, y = covariate.values[rows], observed[rows]
+            if not fit.is_binary:
+                draw.weighted_points(ax, x, y, weights[rows], look)
+            if fit.is_binary or is_skewed_count:
+                means = draw.bin_means(x, y, (weights * effort)[rows], is_curve)
+                draw.binned_points(ax, *means, fit.is_binary, look)
+            draw.fitted_curve(
+                ax, sweep.grid, *self._curves(sweep, offset), is_curve, look
             )
-            averaged = Averaging.of(fit.family, variance).mean(eta) if terms else None
-        draw.fitted_curve(ax, grid, curves, averaged, joined=is_curve)
         if is_skewed_count and not fit.is_binary:
             draw.log_scale(ax, observed)
         name_categories(ax, covariate.categories)
         return ax.figure
+
+    def _layers(
+        self, by: str | None
+    ) -> list[tuple[Any, draw.Layer | None, dict[str, Any]]]:
+        """For each curve: its rows, its look, and the value that it holds."""
+        if by is None:
+            return [(slice(None), None, {})]
+        if (frame := self._labels.table()) is None:
+            raise ValueError("by needs a model with a formula.")
+        levels = Covariate.of(column(frame, by, "by"), by, as_categories=True)
+        if not levels.categories or len(levels.categories) > draw.MOST_LAYERS:
+            raise ValueError(
+                f"plot_fit draws up to {draw.MOST_LAYERS} curves, and {by!r} has more "
+                "values, or is a date. Draw them from get_prediction(new, field=False)."
+            )
+        return [
+            (levels.values == k, draw.Layer(k, f"{by} = {level}"), {by: level})
+            for k, level in enumerate(levels.categories)
+        ]
 
     def _map(
         self,

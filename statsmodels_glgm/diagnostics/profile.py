@@ -10,10 +10,10 @@ import numpy as np
 
 from .._util.arrays import FloatArray
 from .._util.errors import REFIT_FAILURES
-from .._util.parameters import Parameter
+from .._util.parameters import Parameter, Role
 from ..fitted.base import DiagnosableFit, Doubt
 from ..fitted.latent import LatentFit
-from ..fitted.plain import PlainFit
+from ..fitted.plain import FreeFit, PlainFit
 from ..inference.search.start import plan_search
 
 
@@ -104,7 +104,11 @@ class SignedRoot:
 def _fall(
     full: DiagnosableFit, constrained: DiagnosableFit
 ) -> tuple[float, Doubt | None]:
-    if isinstance(full, PlainFit) and isinstance(constrained, PlainFit):
+    if (
+        isinstance(full, PlainFit)
+        and isinstance(constrained, PlainFit)
+        and full.by_deviance
+    ):
         return (constrained.deviance - full.deviance) / full.scale, constrained.doubt
     return 2 * (full.supremum - constrained.supremum), constrained.doubt
 
@@ -131,12 +135,38 @@ def _parameter_root(fit: LatentFit, parameter: Parameter) -> SignedRoot:
     position = len(fit.coef) + fit.problem.names.index(parameter.name)
     box = plan_search(fit.problem).box
     estimate, ends = fit.found.x[position], (box.lower[position], box.upper[position])
+    if parameter.role is Role.COEFFICIENT:  # its place in x is standardised
+        estimate, unit = (
+            fit.values[parameter.name],
+            fit.problem.to_params[position, position],
+        )
+        step = np.sqrt(fit.covariance[position, position]) or unit
+        ends = estimate - 40 * max(step, unit), estimate + 40 * max(step, unit)
+        return SignedRoot(
+            partial(_parameter_fall, fit, parameter),
+            estimate,
+            step,
+            ends,
+            _precision(fit),
+        )
     if parameter.name in fit.found.stopped:
         # The top of the profile is at its far end, where sampling would be very slow.
         fit, estimate = fit.deterministic(), ends[1]
     step = min(np.sqrt(fit.covariance[position, position]), 1.0) or 1.0
     fall = partial(_parameter_fall, fit, parameter)
     return SignedRoot(fall, estimate, step, ends, _precision(fit))
+
+
+def _natural_fall(fit: FreeFit, name: str, value: float) -> tuple[float, Doubt | None]:
+    return _fall(fit, FreeFit.of(fit.obs, fit.family, {**fit.fixed, name: value}))
+
+
+def _natural_root(fit: FreeFit, name: str) -> SignedRoot:
+    """Of a dispersion that statsmodels reports as it is."""
+    value = max(fit.family.values[name], 1e-6)
+    return SignedRoot(
+        partial(_natural_fall, fit, name), value, 0.1 * value, (1e-7, np.inf), 1e-4
+    )
 
 
 def _precision(fit: DiagnosableFit) -> float:
@@ -169,6 +199,8 @@ def signed_root(fit: DiagnosableFit, position: int) -> SignedRoot:
 
     Any other variance that was stopped is held there, as for the standard errors.
     """
+    if isinstance(fit, FreeFit) and position >= len(fit.coef):
+        return _natural_root(fit, fit.free_names[position - len(fit.coef)])
     if not isinstance(fit, LatentFit):
         return _coefficient_root(fit, position)
     if position < len(fit.coef):

@@ -87,6 +87,7 @@ class RefitMixin(DiagnosableResults):
                 isinstance(fit, PlainFit)
                 and isinstance(small, PlainFit)
                 and isinstance(large, PlainFit)
+                and fit.by_deviance
             ):
                 test = deviance_test(small, large, fit)
             else:
@@ -112,6 +113,14 @@ class RefitMixin(DiagnosableResults):
                 return names.index(each.label), each.transform
         if len(columns := self._labels.find(name)) == 1:
             return int(columns[0]), None
+        terms = fit.problem.structure.terms if isinstance(fit, LatentFit) else ()
+        for derived in (
+            each for term in terms for each in term.derived if each.name == name
+        ):
+            raise ValueError(
+                f"{name!r} is derived from {preview(p.name for p in derived.sources)}, and "
+                "has no profile of its own. Profile one of those."
+            )
         raise ValueError(
             f"{name!r} is not an estimated parameter; those are {preview(names, 20)}."
             + suggestion(name, names)

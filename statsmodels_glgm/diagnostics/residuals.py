@@ -8,11 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from .._util.arrays import FloatArray, blocks
+from .._util.arrays import FloatArray
 from ..fitted.base import DiagnosableFit
-from ..fitted.predictive import predictive_nodes
-
-_NODES = 37
+from ..fitted.predictive import FEW_NODES
 
 
 def pearson(fit: DiagnosableFit, mu: FloatArray) -> FloatArray:
@@ -25,7 +23,7 @@ def deviance(fit: DiagnosableFit, mu: FloatArray) -> FloatArray:
 
 
 def working(fit: DiagnosableFit, mu: FloatArray) -> FloatArray:
-    return (fit.obs.y - mu) * fit.family.link.deriv(mu)
+    return fit.family.working_residuals(fit.obs.y, mu)
 
 
 @dataclass(frozen=True)
@@ -50,18 +48,7 @@ def _tails(fit: DiagnosableFit) -> Tails | None:
         return None
     if not eta.sd.any():
         return Tails(*law.tails(obs.y))
-    weights, found = fit.law_weights, np.empty((3, len(obs)))
-    if fit.family.is_linear:
-        z = (obs.y - eta.mean) / np.sqrt(eta.sd**2 + fit.scale / weights)
-        return Tails(special.ndtr(z), np.zeros(len(z)), special.ndtr(-z))
-    for rows in blocks(len(obs), 2 * _NODES):
-        values, mass = predictive_nodes(
-            fit, eta.take(rows), obs.y[rows], weights[rows], _NODES
-        )
-        law = fit.family.law(fit.inverse_link(values), fit.scale, weights[rows, None])
-        assert law
-        found[:, rows] = (np.array(law.tails(obs.y[rows, None])) * mass).sum(axis=2)
-    return Tails(*found)
+    return Tails(*fit.predictive(eta).tails(obs.y, FEW_NODES))
 
 
 @dataclass(frozen=True)

@@ -100,11 +100,12 @@ class Scores:
 def of_latent(fit: LatentFit) -> Scores:
     terms, problem = fit.evaluation.row_terms, fit.problem
     names = problem.structure.parameter_names
+    precision, conditional = terms.working
     return Scores(
         terms.score,
-        terms.precision,
+        precision,
         fit.obs.exog,
-        terms.approximation.conditional,
+        conditional,
         [k for k, name in enumerate(names) if name in problem.names],
     )
 

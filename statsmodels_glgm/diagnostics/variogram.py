@@ -206,17 +206,20 @@ def _on_link_scale(
         / mass
     )
 
+    # Sites are not rows, so a family that is bound to those gives way to its yardstick.
+    family = fit.family if fit.family.side is None else fit.family.yardstick
+
     def pooled(y: FloatArray) -> FloatArray:
-        observed = fit.family.empirical_link(
+        observed = family.empirical_link(
             pool @ (weights * y[used]) / mass, mass, fit.scale
         )
-        return observed - fit.family.link(expected)
+        return observed - family.link(expected)
 
     values = pooled(fit.obs.y[:, None])
     if isinstance(fit, LatentFit):
         return values, lambda rng, size: pooled(fit.simulate(rng, size))
     # Sites of little effort vary more, so values are swapped in units of their spread.
-    noise = 1 / (mass * fit.family.weights(expected))
+    noise = 1 / (mass * family.weights(expected))
     centred = values - values.mean()
     design = np.hstack([np.ones_like(noise), noise])
     sd = np.sqrt(design @ optimize.nnls(design, centred[:, 0] ** 2)[0] + 1e-300)[

@@ -121,7 +121,11 @@ class Variogram:
         across_name = f"distance ({self._unit})" if self._unit else "distance"
         for panel, (value, table) in zip(panels, layers, strict=False):
             self._draw(panel, table, alpha, has_model and model is not False)
-            own = f"{self._layer} {value:.4g}" + "°" * (self._layer == "direction")
+            own = (
+                f"mean lag {value:.4g}"
+                if self._layer == "lag"
+                else f"direction {value:.4g}°"
+            )
             label(panel, across_name, "semivariance", own if self._layer else title)
             if self._layer:
                 top = whole[["upper", "semivariance"]].max(axis=None)

@@ -81,6 +81,16 @@ class ExtendedPoissonResults(_Extending, ExtendedPlainResults, discrete.PoissonR
     """statsmodels' ``PoissonResults`` with the R² measures and the diagnostics."""
 
 
+class ExtendedNegativeBinomialResults(
+    _Extending, ExtendedPlainResults, discrete.NegativeBinomialResults
+):
+    """statsmodels' ``NegativeBinomialResults`` with the R² measures and the diagnostics."""
+
+    def get_influence(self) -> GLGMInfluence:
+        """Return leverage and influence, with ``alpha`` held, under statsmodels' names."""
+        return GLGMInfluence(self)
+
+
 class ExtendedMixedLMResults(_Extending, ExtendedResults, mixed.MixedLMResults):
     """statsmodels' ``MixedLMResults`` with the R² measures."""
 
@@ -114,6 +124,11 @@ _KINDS = {
         (discrete.Logit, ExtendedLogitResults, discrete.BinaryResultsWrapper),
         (discrete.Probit, ExtendedProbitResults, discrete.BinaryResultsWrapper),
         (discrete.Poisson, ExtendedPoissonResults, discrete.PoissonResultsWrapper),
+        (
+            discrete.NegativeBinomial,
+            ExtendedNegativeBinomialResults,
+            discrete.NegativeBinomialResultsWrapper,
+        ),
         (mixed.MixedLM, ExtendedMixedLMResults, mixed.MixedLMResultsWrapper),
     )
 }
@@ -125,7 +140,7 @@ def _kind(results: Any, argument: str) -> tuple[type, type]:
     if not kinds or type(results) is not kinds[0][0]:
         raise TypeError(
             f"{argument} must be the results of .fit() on a GLM, OLS, WLS, Logit, Probit, "
-            f"Poisson or MixedLM; got {type(results).__name__}."
+            f"Poisson, NegativeBinomial or MixedLM; got {type(results).__name__}."
         )
     return kinds[0][1:]
 
@@ -161,7 +176,7 @@ def _extended(results: Any, argument: str) -> tuple[Any, list[str]]:
     extended, wrap = _kind(inner, argument)
     if reason := why_not_stock(inner.model):
         raise TypeError(
-            f"{argument} must be the results of statsmodels' own model. {reason}"
+            f"{argument} must be the results of statsmodels' usual model. {reason}"
         )
     new = _with_members_of(inner, extended)
     model = new.model = snapshots.model_copy(inner.model)
@@ -204,8 +219,9 @@ def extend(results: Any) -> Any:
     Parameters
     ----------
     results : results
-        Of a ``GLM``, ``OLS``, ``WLS``, ``Logit``, ``Probit`` or ``Poisson``; or of a
-        ``MixedLM``, which gets the R² measures alone. It is left as it is.
+        Of a ``GLM``, ``OLS``, ``WLS``, ``Logit``, ``Probit``, ``Poisson`` or
+        ``NegativeBinomial``; or of a ``MixedLM``, which gets the R² measures alone. It is
+        left as it is.
 
     Returns
     -------

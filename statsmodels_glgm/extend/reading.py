@@ -14,7 +14,7 @@ from statsmodels.regression.mixed_linear_model import MixedLM
 from .._util.arrays import FloatArray, Observations
 from ..families.base import Family
 from ..families.stock import adopted
-from ..fitted.plain import PlainFit
+from ..fitted.plain import FreeFit, PlainFit
 from ..inference.plain import in_domain
 
 _MODELS = (
@@ -25,6 +25,7 @@ _MODELS = (
     discrete_model.Logit,
     discrete_model.Probit,
     discrete_model.Poisson,
+    discrete_model.NegativeBinomial,
 )
 _LIKELIHOOD = [
     "loglike",
@@ -42,6 +43,8 @@ _LIKELIHOOD = [
 def family_of(model: Any) -> Family:
     if isinstance(model, discrete_model.Poisson):
         return adopted(families.Poisson())
+    if isinstance(model, discrete_model.NegativeBinomial):
+        return adopted(families.NegativeBinomial(alpha=1.0))
     if isinstance(model, discrete_model.Logit):
         return adopted(families.Binomial())
     if isinstance(model, discrete_model.Probit):
@@ -118,6 +121,8 @@ def why_not_stock(model: Any) -> str | None:
     """A subclass with a likelihood of its own would be refitted as what it is not."""
     kinds = (kind for kind in type(model).__mro__ if kind in _MODELS)
     parent = next(kinds)
+    if getattr(model, "loglike_method", None) == "nb1":
+        return "Its variance is not mu + alpha * mu**2. Fit with loglike_method='nb2'."
     for name in _LIKELIHOOD:
         if getattr(type(model), name, None) is not getattr(parent, name, None):
             return (
@@ -151,9 +156,13 @@ def stock_fit(results: Any, dispersion: float | str) -> PlainFit:
     optimiser = getattr(results, "mle_retvals", None) or {}
     converged = getattr(results, "converged", optimiser.get("converged", True))
     model, coef = results.model, np.array(results.params, dtype=float)
-    fit = PlainFit(
-        stock_observations(model), family_of(model), dispersion, coef, converged
-    )
+    obs, family = stock_observations(model), family_of(model)
+    if getattr(model, "loglike_method", None) == "nb2":
+        fit: PlainFit = FreeFit(
+            obs, family.at({"alpha": coef[-1]}), {}, coef[:-1], converged
+        )
+    else:
+        fit = PlainFit(obs, family, dispersion, coef, converged)
     if not in_domain(fit.family, fit.mu[fit.used]):
         raise ValueError(
             "Some fitted means are impossible for the family, so R² and diagnostics are "

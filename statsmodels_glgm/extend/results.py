@@ -265,5 +265,5 @@ class ExtendedPlainResults(
         if isinstance(self.model, glm.GLM):
             arguments["scale"] = self._dispersion
         elif isinstance(self.model, discrete.DiscreteModel):
-            arguments["disp"] = False
+            arguments.update(disp=False, maxiter=500)
         return arguments

@@ -30,6 +30,8 @@ def pack_stock(results: Any, derived: tuple[str, ...]) -> State:
     attributes = {k: v for k, v in vars(results).items() if k not in derived}
     model = attributes["model"] = snapshots.model_copy(results.model)
     vars(model).pop("_estimate_x2_scale", None)
+    if "callback" in attributes.get("mle_settings", ()):  # a local function, at times
+        attributes["mle_settings"] = {**attributes["mle_settings"], "callback": None}
     if (inner := attributes.get("results_constrained")) is not None:
         attributes["results_constrained"] = _without_formula(inner)
     formula, name = results._formula, spec_attribute(model.data)

@@ -22,7 +22,7 @@ class _Tables:
     _made: dict[int, tuple[FloatArray, FloatArray]] = field(default_factory=dict)
 
     def __getitem__(self, k: int) -> tuple[FloatArray, FloatArray]:
-        """By the trapezoidal rule, wherever a probability differs from 0 and from 1."""
+        """By the trapezoidal rule, wherever a mean differs from the ends of its range."""
         if k not in self._made:
             sd = np.sqrt(self.variances[k])
             scores = np.arange(-10, 10, 0.3 / max(sd, 1.0))
@@ -30,7 +30,10 @@ class _Tables:
             eta, mean = np.linspace(-30, 30, 6001) * np.hypot(1, sd / 3), np.zeros(6001)
             for score, weight in zip(scores, weights / weights.sum(), strict=True):
                 mean += weight * self.family.mean(eta + sd * score)
-            inside = (mean > 1e-20) & (mean < 1 - 1e-12)
+            low, high = self.family.mean_range
+            inside = (mean > low * (1 + 1e-6) + 1e-20) & (
+                mean < min(high - 1e-12, 1e12)
+            )
             self._made[k] = eta[inside], self.family.eta_of(mean[inside])
         return self._made[k]
 
@@ -51,16 +54,20 @@ class Averaging:
         levels = np.unique(variance)
         if len(levels) > _MOST_TABLES:
             levels = np.geomspace(1 + levels[0], 1 + levels[-1], _MOST_TABLES) - 1
-        return cls(family, variance, _Tables(family, levels))
+        # A family that is bound to rows scales its yardstick's mean by a factor for each.
+        plain = family if family.side is None else family.yardstick
+        return cls(family, variance, _Tables(plain, levels))
 
     def take(self, rows: Rows) -> Averaging:
-        return replace(self, variance=self.variance[rows])
+        return replace(
+            self, family=self.family.take(rows), variance=self.variance[rows]
+        )
 
     def _shift(self, values: FloatArray, column: int) -> FloatArray | float:
         """At linear predictors before (column 0) or after (column 1) the averaging."""
-        if not self.variance.any() or self.family.is_linear:
+        if not self.variance.any() or self.family.link_name == "identity":
             return 0.0
-        if self.family.link_name == "log":
+        if self.family.is_exponential:
             return along_rows(self.variance / 2, values)
         levels, shift = self._tables.variances, np.zeros(values.shape)
         place = np.interp(self.variance, levels, np.arange(len(levels)))

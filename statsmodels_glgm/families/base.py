@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from statsmodels.genmod import families as stock
 
-from .._util.arrays import BoolArray, FloatArray, Observations
+from .._util.arrays import BoolArray, FloatArray, Observations, Rows
 from .._util.parameters import Parameter, Role
 from .laws import Law
 from .links import LINKS, Triple, link_name, safe_exp
@@ -34,10 +34,12 @@ class Variance:
 class Family(stock.Family):
     """A distribution with its link, and with values for its `parameters`.
 
-    The log density of a row is ``weight * kernel(y, eta) + constant``, with a kernel that
-    is concave in ``eta``. A new family defines `kernel`, `derivatives`, `constant`,
-    `variance_at` and `law`, and overrides any of the rest that does not suit it. Each
-    parameter's value is the attribute of that name.
+    The log density of a row is ``weight * kernel(y, eta) + constant``. A new family defines
+    `kernel`, `derivatives`, `constant`, `variance_at` and `law`, and overrides any of the
+    rest that does not suit it. Each parameter's value is the attribute of that name.
+
+    One that needs more of a row than its response is bound to rows by `on`. Those rows
+    are then the first axis of every argument, and `take` selects among them.
     """
 
     #: The links, by name, that the kernel is written for. The first is the default.
@@ -56,17 +58,26 @@ class Family(stock.Family):
     has_trials: ClassVar[bool] = False
     #: Whether rows that share eta may be pooled into their weighted mean.
     poolable: ClassVar[bool] = False
+    #: Whether the variance function is flat; statsmodels' own are recognised without this.
+    has_constant_variance: ClassVar[bool] = False
+    #: Whether its parameters change the mean that a linear predictor gives.
+    has_moving_mean: ClassVar[bool] = False
     #: What an exponentiated coefficient is, under the log link.
     ratio_name: ClassVar[str] = "ratio of means"
     #: Where the fitted means do not add up to the responses.
     advice_on_totals: ClassVar[str] = ""
+    #: Where zeros are too few, and where they are too many; empty if it has none.
+    advice_on_zeros: tuple[str, ...] = ()
     #: The user's own object, where this stands for one of statsmodels' families.
     original: stock.Family | None = None
+    #: Whether the kernel is concave in eta. If not, a posterior may have several modes.
+    is_concave: bool = True
+    #: What it knows of each of the rows that it is bound to.
+    side: FloatArray | None = None
 
     def __init__(self, link: Any = None) -> None:
-        super().__init__(
-            link or LINKS[self.fitted_links[0]](), Variance(self.variance_at)
-        )
+        link = link or LINKS[self.fitted_links[0]]()
+        stock.Family.__init__(self, link, Variance(self.variance_at))
 
     # Identity
 
@@ -107,6 +118,56 @@ class Family(stock.Family):
         vars(family).update({k: v for k, v in vars(self).items() if k in vars(family)})
         return family
 
+    @property
+    def yardstick(self) -> Family:
+        """The family whose variance function and deviance are the distances of an R²."""
+        return self
+
+    @property
+    def stand_in(self) -> Family:
+        """A log-concave family with the same link, whose fit is a start for this one's."""
+        return self if self.is_concave else self.yardstick
+
+    def for_estimation(self) -> Self:
+        """With values that the search can start from, whatever the user gave."""
+        return self
+
+    def _twin(self) -> Self:
+        twin = copy.copy(self)
+        if isinstance(self.variance, Variance):
+            twin.variance = Variance(twin.variance_at)
+        return twin
+
+    # Rows
+
+    def side_of(self, trials: FloatArray, inflation: FloatArray | None) -> FloatArray:
+        """A row of numbers for each row; most families need none."""
+        return np.empty((len(trials), 0))
+
+    def on(self, side: FloatArray) -> Self:
+        if not side.shape[1]:
+            return self
+        twin = self._twin()
+        twin.side = side
+        return twin
+
+    def on_rows(self, obs: Observations) -> Self:
+        return self.on(self.side_of(obs.trials, obs.inflation))
+
+    def take(self, rows: Rows) -> Self:
+        return self if self.side is None else self.on(self.side[rows])
+
+    def without_covariates(self, obs: Observations) -> tuple[Family, Observations]:
+        """With none in any regression of its own."""
+        return self, obs
+
+    def check(self, obs: Observations) -> None:
+        """Raise a ValueError if these rows cannot determine its parameters."""
+
+    def doubt(self, name: str, is_vague: bool) -> tuple[str, str] | None:
+        """What is wrong with the value of a parameter, and the advice."""
+        return None
+
     # Parameters
 
     @property
@@ -115,11 +176,9 @@ class Family(stock.Family):
 
     def at(self, values: Mapping[str, float]) -> Self:
         """This family with other values for its parameters."""
-        twin = copy.copy(self)
+        twin = self._twin()
         for each in self.parameters:
             setattr(twin, each.name, values[each.name])
-        if isinstance(self.variance, Variance):
-            twin.variance = Variance(twin.variance_at)
         return twin
 
     def with_link(self, link: Any) -> Self:
@@ -164,6 +223,33 @@ class Family(stock.Family):
     def eta_of(self, mu: FloatArray) -> FloatArray:
         """The link, without the clipping of statsmodels' own."""
         return np.log(mu) if type(self.link) is stock.links.Log else self.link(mu)
+
+    def mean_of_rows(self, rows: Rows, eta: FloatArray) -> FloatArray:
+        return self.take(rows).mean(eta)
+
+    def mean_slope(self, eta: FloatArray) -> FloatArray:
+        """The derivative of `mean`."""
+        return self.link.inverse_deriv(eta)
+
+    @property
+    def is_exponential(self) -> bool:
+        """Whether the mean is proportional to the exponential of eta."""
+        return self.link_name == "log"
+
+    def information(self, eta: FloatArray) -> FloatArray:
+        """Fisher's, about eta, per unit of weight."""
+        return self.weights(self.mean(eta)) / self.scale
+
+    def working_residuals(self, y: FloatArray, mu: FloatArray) -> FloatArray:
+        """The score in eta, over its information."""
+        return (y - mu) * self.link.deriv(mu)
+
+    def focus(
+        self, y: FloatArray, weights: FloatArray, scale: float
+    ) -> tuple[FloatArray, FloatArray]:
+        """The eta about which each row's likelihood bends, and its curvature there."""
+        eta = self.empirical_link(y, weights, scale)
+        return eta, weights * self.weights(self.mean(eta)) / scale
 
     def variance_at(self, mu: FloatArray) -> FloatArray:
         return self.variance(mu)
@@ -228,6 +314,10 @@ class Family(stock.Family):
         changes = (each.difference(orders, self.values) for each in self.parameters)
         return [(change[0], change[1], change[2]) for change in changes]
 
+    def kernel_derivatives(self, y: FloatArray, eta: FloatArray) -> list[FloatArray]:
+        """The first of each of those alone, which quadrature needs at many points."""
+        return [each[0] for each in self.parameter_derivatives(y, eta)]
+
     def constant_derivatives(self, obs: Observations) -> list[FloatArray]:
         return [
             each.difference(lambda values: self.at(values).constant(obs), self.values)
@@ -277,3 +367,40 @@ class ScaledFamily(Family):
     def rough_values(self, obs: Observations, mu: FloatArray) -> dict[str, float]:
         deviances = obs.weights * self._resid_dev(obs.y, mu)
         return {SCALE.name: float(np.average(deviances, weights=obs.frequency))}
+
+
+class OwnFamily(Family):
+    """One outside the exponential families, which a plain GLM's scoring cannot fit."""
+
+    is_concave = False
+
+    def starting_mu(self, y: FloatArray) -> FloatArray:
+        raise NotImplementedError(
+            f"The {self.name} family is for smf.glgm, with coords or groups. A plain GLM "
+            "would neither estimate its parameters nor maximise its likelihood."
+        )
+
+    def working_residuals(self, y: FloatArray, mu: FloatArray) -> FloatArray:
+        eta = self.eta_of(mu)
+        return self.slope(y, eta) / np.maximum(self.information(eta), 1e-300)
+
+    def check(self, obs: Observations) -> None:
+        if np.any(obs.weights != obs.trials):
+            raise ValueError(
+                f"var_weights has no meaning for the {self.name} family, whose variance "
+                "is not a scale over a weight. Use exposure for effort, or freq_weights "
+                "for repeated rows."
+            )
+
+    def kernel_derivatives(self, y: FloatArray, eta: FloatArray) -> list[FloatArray]:
+        return [
+            each.difference(lambda values: self.at(values).kernel(y, eta), self.values)
+            for each in self.parameters
+        ]
+
+
+def adopt(kind: type[Family], original: stock.Family) -> Family:
+    """One of statsmodels' families as the class of ours that derives from its own."""
+    ours = object.__new__(kind)
+    ours.__dict__.update(vars(original), original=original, variance=original.variance)
+    return ours

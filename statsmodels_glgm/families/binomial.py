@@ -20,6 +20,10 @@ class Binomial(stock.Binomial, Family):
     fitted_links = usual_links = tuple(BINARY_LINKS)
     mean_range = (0.0, 1.0)
     is_discrete = has_trials = poolable = True
+    advice_on_zeros = (
+        "Try another link, with compare_links().",
+        "Try smg.families.BetaBinomial(); or zero inflation, with infl_formula='~ 1'.",
+    )
 
     @property
     def _binary(self) -> BinaryLink:

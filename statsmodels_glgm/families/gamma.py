@@ -17,7 +17,9 @@ class Gamma(stock.Gamma, ScaledFamily):
     poolable = True
 
     def outside_support(self, y: FloatArray) -> tuple[BoolArray, str, str]:
-        return y <= 0, "is zero or negative", "The Gamma family needs positive values."
+        remedy = "The Gamma family needs positive values. "
+        remedy += "With zeros use Tweedie or smg.hurdle."
+        return y <= 0, "is zero or negative", remedy
 
     def kernel(self, y: FloatArray, eta: FloatArray) -> FloatArray:
         return -(y * safe_exp(-eta) + eta) / self.scale

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from .._util.arrays import FloatArray
+from .compound_poisson import CompoundPoisson
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,8 @@ class Law:
     distribution: Any
     multiplier: FloatArray | float = 1.0
     discrete: bool = False
+    #: Draws that would round to an end of an open support are kept within this.
+    inside: tuple[float, float] = (-np.inf, np.inf)
 
     def admits(self, y: FloatArray) -> bool:
         return not self.discrete or is_whole(y * self.multiplier)
@@ -29,7 +32,7 @@ class Law:
             value = np.round(value)
             return law.cdf(value - 1), law.pmf(value), law.sf(value)
         below = law.cdf(value)
-        atom = np.where(value == 0, below, 0.0) * isinstance(law, _CompoundPoisson)
+        atom = np.where(value == 0, below, 0.0) * isinstance(law, CompoundPoisson)
         return below - atom, atom, law.sf(value)
 
     def above(self, y: FloatArray) -> FloatArray:
@@ -46,47 +49,8 @@ class Law:
     def sample(self, rng: np.random.Generator) -> FloatArray:
         # Left to itself, SciPy drops the axes of length one.
         size = np.shape(self.distribution.support()[0])
-        return self.distribution.rvs(size=size, random_state=rng) / self.multiplier
-
-
-@dataclass(frozen=True)
-class _CompoundPoisson:
-    """A Poisson number of gamma amounts: Tweedie's law for powers from 1 to 2."""
-
-    rate: FloatArray
-    shape: float
-    scale: FloatArray
-
-    def _mixture(self, y: FloatArray, tail: Any) -> FloatArray:
-        reach = 9 * np.sqrt(self.rate) + 20
-        first = np.maximum(np.floor(self.rate - reach), 1)
-        total = np.zeros(np.broadcast(y, self.rate).shape)
-        for k in range(int(2 * reach.max())):
-            n = first + k
-            log_mass = special.xlogy(n, self.rate) - self.rate - special.gammaln(n + 1)
-            total += np.exp(log_mass) * tail(n * self.shape, y / self.scale)
-        return total
-
-    def cdf(self, y: FloatArray) -> FloatArray:
-        return np.exp(-self.rate) + self._mixture(y, special.gammainc)
-
-    def sf(self, y: FloatArray) -> FloatArray:
-        return self._mixture(y, special.gammaincc)
-
-    def logpdf(self, y: FloatArray) -> FloatArray:
-        density = (
-            self._mixture(y, lambda shape, x: stats.gamma.pdf(x, shape)) / self.scale
-        )
-        return np.where(y == 0, -self.rate, np.log(density))
-
-    def support(self) -> tuple[FloatArray, float]:
-        return np.zeros_like(self.rate), np.inf
-
-    def rvs(
-        self, size: tuple[int, ...], random_state: np.random.Generator
-    ) -> FloatArray:
-        amounts = random_state.poisson(self.rate, size)
-        return random_state.gamma(amounts * self.shape, self.scale)
+        draws = self.distribution.rvs(size=size, random_state=rng)
+        return np.clip(draws / self.multiplier, *self.inside)
 
 
 def is_whole(values: FloatArray) -> bool:
@@ -104,5 +68,5 @@ def power_law(power: float, mu: FloatArray, dispersion: FloatArray) -> Law | Non
     if 1 < power < 2:
         rate = mu ** (2 - power) / (dispersion * (2 - power))
         amount = dispersion * (power - 1) * mu ** (power - 1)
-        return Law(_CompoundPoisson(rate, (2 - power) / (power - 1), amount))
+        return Law(CompoundPoisson(rate, (2 - power) / (power - 1), amount))
     return None

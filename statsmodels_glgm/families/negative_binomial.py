@@ -33,6 +33,10 @@ class NegativeBinomial(stock.NegativeBinomial, Family):
     advice_on_totals = (
         "The Poisson family with a nugget, or an effect per row, keeps the total."
     )
+    advice_on_zeros = (
+        "Try smg.hurdle, which gives the zeros a model of their own.",
+        "Try zero inflation, with infl_formula='~ 1'; or smg.hurdle.",
+    )
     alpha: float
 
     def at(self, values: Mapping[str, float]) -> Self:

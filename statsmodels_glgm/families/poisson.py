@@ -14,6 +14,10 @@ from .links import Triple, safe_exp
 class Poisson(stock.Poisson, Family):
     is_discrete = poolable = True
     ratio_name = "rate ratio"
+    advice_on_zeros = (
+        "Try smg.hurdle, which gives the zeros a model of their own.",
+        "Try the NegativeBinomial family; or zero inflation, with infl_formula='~ 1'.",
+    )
 
     def kernel(self, y: FloatArray, eta: FloatArray) -> FloatArray:
         return y * eta - safe_exp(eta)

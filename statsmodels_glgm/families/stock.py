@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 from statsmodels.genmod import families as stock
 
-from .base import Family
+from .base import Family, adopt
+from .beta import Beta, BetaBinomial
 from .binomial import Binomial
 from .gamma import Gamma
 from .gaussian import Gaussian
@@ -15,9 +17,12 @@ from .inverse_gaussian import InverseGaussian
 from .links import LINKS
 from .negative_binomial import NegativeBinomial
 from .poisson import Poisson
+from .student import StudentT
 from .tweedie import Tweedie
+from .zeros import ZeroInflated, ZeroTruncated
 
 _OURS = (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma, InverseGaussian, Tweedie)
+_OWN: dict[str, Any] = {kind.__name__: kind for kind in (Beta, BetaBinomial, StudentT)}
 # What a user's subclass of one of statsmodels' families may have redefined.
 _REDEFINABLE = ("weights", "deviance", "resid_dev", "_resid_dev", "loglike")
 
@@ -49,39 +54,80 @@ def adopted(family: Any) -> Family:
     if isinstance(family, Family):
         return family
     kinds = (kind for kind in _OURS if isinstance(family, kind.__bases__[0]))
-    ours: Any = object.__new__(next(kinds, _Unknown))
-    vars(ours).update(vars(family), original=family, variance=family.variance)
+    ours = adopt(next(kinds, _Unknown), family)
     if not type(family).__module__.startswith("statsmodels."):
-        vars(ours).update(
+        ours.__dict__.update(
             {k: getattr(family, k) for k in _REDEFINABLE if hasattr(family, k)}
         )
     return ours
 
 
 def for_glgm(family: Any) -> Family:
-    ours = adopted(family)
+    ours = adopted(family).for_estimation()
     if ours.has_kernel:
         return ours
     links = [LINKS[name].__name__ for name in ours.fitted_links]
     if links and ours.link_name not in ours.fitted_links:
         remedy = (
             f"Its supported links are {', '.join(links)}: for example "
-            f"sm.families.{ours.name}(link=sm.families.links.{links[0]}())."
+            f"{'sm' if ours.original else 'smg'}.families.{ours.name}"
+            f"(link=sm.families.links.{links[0]}())."
         )
     else:
         supported = ", ".join(kind.__name__ for kind in _OURS if kind.fitted_links)
-        remedy = f"Use one of statsmodels' own {supported}, with one of its own links."
+        remedy = (
+            f"Use one of statsmodels' own {supported}, with one of its own links; or one "
+            "of smg.families."
+        )
     raise UnsupportedFamilyError(
         f"GLGM does not support the {ours.name} family with the "
         f"{type(ours.link).__name__} link. {remedy}"
     )
 
 
+def inflated(family: Family, names: Sequence[str]) -> Family:
+    if not isinstance(family, Poisson | NegativeBinomial | Binomial):
+        raise UnsupportedFamilyError(
+            "Zero inflation is for the Poisson, NegativeBinomial and Binomial families, "
+            f"not {family.name}. For amounts with zeros use the Tweedie family or smg.hurdle."
+        )
+    return ZeroInflated(family, names)
+
+
+def positive_part(family: Any) -> Family:
+    """Of a hurdle model."""
+    if isinstance(family, stock.Poisson | stock.NegativeBinomial):
+        return ZeroTruncated(for_glgm(family))
+    if isinstance(family, stock.Gamma):
+        return for_glgm(family)
+    raise UnsupportedFamilyError(
+        "The family of a hurdle is that of its positive values: Gamma with the log link for "
+        f"amounts, or Poisson or NegativeBinomial for counts; not {adopted(family).name}."
+    )
+
+
+def with_zeros(family: Family) -> Family:
+    """A family for the distances of a hurdle's R², which must reach a response of zero."""
+    if isinstance(family, Gamma):
+        return adopted(stock.Tweedie(var_power=1.5))
+    return family.yardstick
+
+
 def pack_family(family: Family) -> Any:
-    """Plain values for one of statsmodels' families; any other is pickled as it is."""
-    if family.original is None:
+    """Plain values for a family of statsmodels' or of ours; any other is pickled as it is.
+
+    Zero inflation is left out, as it belongs to the model's table.
+    """
+    if isinstance(family, ZeroInflated):
+        return pack_family(family.base)
+    if isinstance(family, ZeroTruncated):
+        return {**pack_family(family.base), "truncated": True}
+    if family.original is None and type(family) not in _OWN.values():
         return family
-    link, alpha = LINKS[family.link_name].__name__, getattr(family, "alpha", None)
+    link, alpha = (
+        LINKS[family.link_name].__name__,
+        getattr(family.original, "alpha", None),
+    )
     return {"name": family.name, "link": link, "alpha": alpha}
 
 
@@ -89,7 +135,9 @@ def unpack_family(state: Any) -> stock.Family:
     if not isinstance(state, dict):
         return state
     extra = {} if state["alpha"] is None else {"alpha": state["alpha"]}
-    return getattr(stock, state["name"])(getattr(stock.links, state["link"])(), **extra)
+    kind = _OWN.get(state["name"]) or getattr(stock, state["name"])
+    family = kind(getattr(stock.links, state["link"])(), **extra)
+    return positive_part(family) if state.get("truncated") else family
 
 
 def variance_polynomial(variance: object) -> tuple[float, float] | None:

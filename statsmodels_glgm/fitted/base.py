@@ -12,10 +12,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._util.arrays import FloatArray, IntArray, Observations, along_rows
+from .._util.arrays import FloatArray, IntArray, Observations, Rows, along_rows
 from ..families.base import Family
 from ..families.laws import Law
 from ..inference.marginals import Marginals
+from .predictive import Forecast, Predictive
 
 #: Takes a block of rows and values of their means, a row of values each.
 Loss = Callable[[slice, FloatArray], FloatArray]
@@ -104,11 +105,13 @@ class Reduction:
 
     exog: FloatArray
     smooths: frozenset[str] = frozenset()
+    #: Whether any zero inflation loses its covariates too.
+    is_null: bool = False
 
     @cached_property
-    def key(self) -> tuple[bytes, frozenset[str]]:
+    def key(self) -> object:
         content = np.ascontiguousarray(self.exog).tobytes()
-        return hashlib.blake2b(content).digest(), self.smooths
+        return hashlib.blake2b(content).digest(), self.smooths, self.is_null
 
 
 class Fit(ABC):
@@ -121,6 +124,8 @@ class Fit(ABC):
     coef: FloatArray
     scale: float
     reml: bool = False
+    #: The parameters that were estimated, other than the coefficients and a plain scale.
+    free_names: tuple[str, ...] = ()
 
     @property
     @abstractmethod
@@ -211,7 +216,7 @@ class Fit(ABC):
 
     def knows(self, reduction: Reduction) -> bool:
         """Whether `reduced` can answer without fitting."""
-        is_same = not reduction.smooths and np.array_equal(
+        is_same = not (reduction.smooths or reduction.is_null) and np.array_equal(
             reduction.exog, self.obs.exog
         )
         return is_same or reduction.key in self._reduced_fits
@@ -230,7 +235,11 @@ class Fit(ABC):
 
     @property
     def no_covariates(self) -> Reduction:
-        return Reduction(np.ones((len(self.obs), 1)), frozenset(self.smooth_sizes))
+        inflation = self.obs.inflation
+        varies = inflation is not None and bool(np.ptp(inflation, axis=0).any())
+        return Reduction(
+            np.ones((len(self.obs), 1)), frozenset(self.smooth_sizes), varies
+        )
 
     def intercept_only(self) -> Fit:
         return self.reduced(self.no_covariates)
@@ -291,6 +300,18 @@ class DiagnosableFit(Fit):
     def expected(self) -> FloatArray:
         """The mean of each row's response under `left_out`."""
         return self.mu
+
+    def predictive(self, eta: Marginals, rows: Rows = slice(None)) -> Predictive:
+        """Of the responses of some rows, whose linear predictors these are."""
+        return Predictive(
+            self.family.take(rows), self.scale, eta, self.law_weights[rows]
+        )
+
+    def forecast(self, rows: IntArray) -> tuple[Fit, Forecast]:
+        """Refit without `rows`; return that fit and its view of their responses."""
+        refit, eta = self.held_out(rows, hold_variances=False)
+        family = refit.family.on_rows(self.obs.take(rows))
+        return refit, Predictive(family, refit.scale, eta, self.law_weights[rows])
 
     def deterministic(self) -> Self:
         """This model by a method that is quick enough to repeat many times."""

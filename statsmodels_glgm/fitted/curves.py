@@ -95,7 +95,9 @@ class Curves:
         rows = np.unique(problem.structure.row_unit, return_index=True)[1]
         design = np.hstack([problem.spec.obs.exog[rows][:, columns], loadings])
         root = np.asarray(
-            np.linalg.qr(np.sqrt(self.base.conditional.w)[:, None] * design, mode="r")
+            np.linalg.qr(
+                np.sqrt(np.abs(self.base.conditional.w))[:, None] * design, mode="r"
+            )
         )
         variances, axes = np.linalg.eigh(root @ covariance @ root.T)
         along = (root @ self.mean[own]) @ axes[:, -rank:]

@@ -8,10 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._util.arrays import FloatArray, IntArray, Observations
+from .._util.arrays import FloatArray, IntArray, Observations, Points
 from .._util.design import first_dependent_column
 from .._util.errors import UnidentifiedError
 from .._util.messages import progress_bar
+from .._util.parameters import Role
 from ..families.base import SCALE, Family
 from ..families.stock import for_glgm
 from ..inference.estimate import MOST_ERROR, Estimate
@@ -19,7 +20,7 @@ from ..inference.estimation import estimate
 from ..inference.evaluation import Evaluation
 from ..inference.marginals import Marginals
 from ..inference.problem import Problem, Specification
-from ..inference.search.start import fit_plain
+from ..inference.search.start import fit_family
 from ..inference.settings import Settings
 from ..latent.terms.effects import Effects
 from .base import (
@@ -34,7 +35,7 @@ from .base import (
     WorkingModel,
 )
 from .curves import Curves
-from .plain import PlainFit
+from .plain import FreeFit, PlainFit
 
 # A variance that adds nothing, and still has an inverse.
 _NOTHING = 1e-100
@@ -52,7 +53,7 @@ class LatentFit(DiagnosableFit):
         self.obs, self.converged = problem.spec.obs, found.converged
         self.coef, self.values = self.evaluation.coef, self.evaluation.values
         self.reml = settings.reml
-        self.family = problem.family.at(self.values)
+        self.family, self.free_names = self.evaluation.family, problem.names
         self.scale, self.estimates_scale = (
             self.family.scale,
             SCALE.name in problem.names,
@@ -96,8 +97,8 @@ class LatentFit(DiagnosableFit):
         return self.likelihood.value + (self.found.shortfall or 0.0)
 
     def null_likelihood(self) -> float:
-        spec = self.problem.spec.with_exog(np.ones((len(self.obs), 1)))
-        return fit_plain(Problem(spec)).llf
+        spec = self._reduced_spec(self.no_covariates)
+        return fit_family(spec.obs, spec.family, spec.fixed).llf
 
     def _fit_to(
         self,
@@ -113,20 +114,28 @@ class LatentFit(DiagnosableFit):
     def refit(self, obs: Observations) -> Self:
         return self._fit_to(replace(self.problem.spec, obs=obs))
 
-    def refit_reduced(self, reduction: Reduction) -> Fit:
-        if not reduction.smooths:
-            return super().refit_reduced(reduction)
+    def _reduced_spec(self, reduction: Reduction) -> Specification:
         spec = self.problem.spec.with_exog(reduction.exog)
-        terms = tuple(term for term in spec.terms if term.name not in reduction.smooths)
-        if terms:
-            return self._fit_to(replace(spec, terms=terms))
-        problem = Problem(spec, self.problem.structure)
-        best = fit_plain(problem)
-        plain = PlainFit.estimate(spec.obs, best.family, self._dispersion)
-        plain.likelihood = LogLikelihood(
-            best.llf, problem.size - problem.n_effect_params
+        if reduction.is_null:
+            family, obs = spec.family.without_covariates(spec.obs)
+            lost = {
+                p.name for p in spec.family.parameters if p.role is Role.COEFFICIENT
+            }
+            fixed = {k: v for k, v in spec.fixed.items() if k not in lost}
+            spec = replace(spec, family=family, obs=obs, fixed=fixed)
+        return replace(
+            spec, terms=tuple(t for t in spec.terms if t.name not in reduction.smooths)
         )
-        return plain
+
+    def refit_reduced(self, reduction: Reduction) -> Fit:
+        if not (reduction.smooths or reduction.is_null):
+            return super().refit_reduced(reduction)
+        spec = self._reduced_spec(reduction)
+        if spec.terms:
+            return self._fit_to(spec)
+        if self.family.is_linear:
+            return PlainFit.estimate(spec.obs, self.family, self._dispersion)
+        return FreeFit.of(spec.obs, spec.family, spec.fixed)
 
     def holding(self, values: dict[str, float]) -> Self:
         """Refit with more of the variance parameters fixed."""
@@ -197,7 +206,18 @@ class LatentFit(DiagnosableFit):
 
     @cached_property
     def _plain(self) -> PlainFit:
-        return PlainFit.estimate(self.obs, self.family, self._dispersion)
+        if self.family.is_concave:
+            return PlainFit.estimate(self.obs, self.family, self._dispersion)
+        return FreeFit.of(self.obs, self.problem.family, self.problem.spec.fixed)
+
+    @cached_property
+    def _null(self) -> Fit:
+        if self.family.yardstick is self.family:
+            return self._plain.intercept_only()
+        constant = self.obs.with_exog(np.ones((len(self.obs), 1)))
+        return PlainFit.estimate(
+            replace(constant, inflation=None), self.family.yardstick, 1.0
+        )
 
     @cached_property
     def _additive(self) -> Self:
@@ -207,14 +227,14 @@ class LatentFit(DiagnosableFit):
             return self
         # As in the plain GLM, the variance function is that of the whole model.
         held = {k: v for k, v in self.family.values.items() if k != SCALE.name}
-        fixed = {**held, **spec.fixed}
+        fixed = {**held, **spec.fixed} if self.family.is_concave else spec.fixed
         return self._fit_to(replace(spec, terms=smooths, fixed=fixed, neighbors=None))
 
     def without_effects(self) -> Fit:
         return self._additive if self.smooth_sizes else self._plain
 
     def null(self) -> Fit:
-        return self._plain.intercept_only()
+        return self._null
 
     @cached_property
     def curves(self) -> Curves:
@@ -249,10 +269,8 @@ class LatentFit(DiagnosableFit):
                 fixed=fixed,
             )
         )
-        points = fit.problem.structure.with_nugget(spec.points.take(rows))
-        effects = fit.evaluation.posterior.marginals(points)
-        eta = self.obs.offset[rows] + self.obs.exog[rows] @ fit.coef
-        return fit, effects.shifted(eta)
+        left = self.obs.take(rows)
+        return fit, fit.eta_at(left.exog, left.offset, spec.points.take(rows))
 
     @cached_property
     def left_out(self) -> Marginals:
@@ -260,7 +278,7 @@ class LatentFit(DiagnosableFit):
 
     @property
     def expected(self) -> FloatArray:
-        return self.left_out.expect(self.inverse_link)
+        return self.predictive(self.left_out).mean()
 
     def draw_effects(
         self, rng: np.random.Generator, size: int, conditional: bool
@@ -272,6 +290,13 @@ class LatentFit(DiagnosableFit):
         held = {name: _NOTHING for t in structure.smooths for name in t.variance_names}
         draws = self.problem.solver.prior({**self.values, **held}).sample(rng, size)
         return draws[structure.row_unit] + np.reshape(self.bends, (-1, 1))
+
+    def eta_at(self, exog: FloatArray, offset: FloatArray, points: Points) -> Marginals:
+        """The posterior of the linear predictor of other rows, with any nugget."""
+        effects = self.evaluation.posterior.marginals(
+            self.problem.structure.with_nugget(points)
+        )
+        return effects.shifted(offset + exog @ self.coef)
 
     def working_model(self) -> WorkingModel:
         problem, mode, p = self.problem, self.evaluation.mode, len(self.coef)
@@ -299,7 +324,7 @@ class LatentFit(DiagnosableFit):
 
     def _total(self, loss: Loss, eta: Marginals, beyond: float = 0.0) -> float:
         def at(rows: slice, values: FloatArray) -> FloatArray:
-            return loss(rows, self.inverse_link(values))
+            return loss(rows, self.family.mean_of_rows(rows, values))
 
         with np.errstate(over="ignore", invalid="ignore"):  # tails may rule the total
             return float(eta.expect_by_row(at, beyond).sum())

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy import optimize
 
-from .._util.arrays import FloatArray, IntArray, Observations
+from .._util.arrays import FloatArray, IntArray, Observations, Points
 from .._util.design import independent_columns, orthonormal_basis
 from .._util.errors import UnidentifiedError
-from ..families.base import Family
+from ..families.base import SCALE, Family
+from ..families.stock import for_glgm
 from ..inference.marginals import Marginals
 from ..inference.plain import fit_glm
+from ..inference.search.start import fit_family
 from .base import DiagnosableFit, LogLikelihood, WorkingModel
 
 
 class PlainFit(DiagnosableFit):
     """`dispersion` is a known value, or how to estimate it: "x2" or "dev"."""
+
+    #: Whether nested fits share the family's parameters, so that deviances compare them.
+    by_deviance = True
 
     def __init__(
         self,
@@ -28,7 +34,7 @@ class PlainFit(DiagnosableFit):
         coef: FloatArray,
         converged: bool,
     ) -> None:
-        self.obs, self.family, self.dispersion = obs, family, dispersion
+        self.obs, self.family, self.dispersion = obs, family.on_rows(obs), dispersion
         self.coef = coef
         self.used = obs.total_weights > 0
         # A search can end on the edge of the family's domain, and round off it.
@@ -57,7 +63,9 @@ class PlainFit(DiagnosableFit):
     def deviance(self) -> float:
         obs = self.obs.take(self.used)
         with np.errstate(all="ignore"):  # statsmodels takes log(0) before masking it
-            value = self.family.deviance(obs.y, self.mu[self.used], obs.total_weights)
+            value = self.family.take(self.used).deviance(
+                obs.y, self.mu[self.used], obs.total_weights
+            )
         return float(value)
 
     @property
@@ -65,13 +73,14 @@ class PlainFit(DiagnosableFit):
         obs, mu = self.obs.take(self.used), self.mu[self.used]
         with np.errstate(all="ignore"):
             return float(
-                obs.total_weights @ ((obs.y - mu) ** 2 / self.family.variance(mu))
+                obs.total_weights
+                @ ((obs.y - mu) ** 2 / self.family.take(self.used).variance(mu))
             )
 
     def log_likelihood(self, mu: FloatArray, scale: float) -> float:
         obs, mu = self.obs.take(self.used), mu[self.used]
         with np.errstate(all="ignore"):
-            return float(self.family.log_likelihood(obs, mu, scale))
+            return float(self.family.take(self.used).log_likelihood(obs, mu, scale))
 
     @cached_property
     def likelihood(self) -> LogLikelihood | None:
@@ -99,6 +108,11 @@ class PlainFit(DiagnosableFit):
     def without_effects(self) -> Self:
         return self
 
+    def eta_at(
+        self, exog: FloatArray, offset: FloatArray, points: Points | None
+    ) -> Marginals:
+        return Marginals(offset + exog @ self.coef, np.zeros(len(offset)))
+
     def working_model(self) -> WorkingModel:
         weights = self.obs.total_weights * self.family.weights(self.mu) / self.scale
         _, axes = orthonormal_basis(np.sqrt(weights)[:, None] * self.obs.exog)
@@ -119,5 +133,45 @@ class PlainFit(DiagnosableFit):
         fit = self.refit(self.obs.take(np.delete(np.arange(len(self.obs)), rows)))
         if fit.rank < self.rank:
             raise UnidentifiedError
-        eta = self.obs.offset[rows] + self.obs.exog[rows] @ fit.coef
-        return fit, Marginals(eta, np.zeros(len(rows)))
+        return fit, fit.eta_at(self.obs.exog[rows], self.obs.offset[rows], None)
+
+
+class FreeFit(PlainFit):
+    """One whose family's parameters, but for any `fixed`, are estimated with it."""
+
+    by_deviance = False
+
+    def __init__(
+        self,
+        obs: Observations,
+        family: Family,
+        fixed: Mapping[str, float],
+        coef: FloatArray,
+        converged: bool = True,
+    ) -> None:
+        super().__init__(obs, family, family.scale, coef, converged)
+        self.fixed = {k: v for k, v in fixed.items() if k in family.values}
+        self.free_names = tuple(name for name in family.values if name not in fixed)
+        self.estimates_scale = SCALE.name in self.free_names
+
+    @classmethod
+    def of(cls, obs: Observations, family: Family, fixed: Mapping[str, float]) -> Self:
+        kept = independent_columns(obs.exog[obs.total_weights > 0])
+        used = obs.take(obs.total_weights > 0)
+        found, coef = (
+            fit_family(used.with_exog(used.exog[:, kept]), family, fixed),
+            np.zeros(obs.exog.shape[1]),
+        )
+        coef[kept] = found.coef
+        return cls(obs, found.family, fixed, coef)
+
+    @cached_property
+    def likelihood(self) -> LogLikelihood:
+        value = self.log_likelihood(self.mu, self.scale)
+        return LogLikelihood(value, self.rank + len(self.free_names))
+
+    def refit(self, obs: Observations) -> Self:
+        return self.of(obs, self.family, self.fixed)
+
+    def with_family(self, family: Family) -> Self:
+        return self.of(self.obs, for_glgm(family), self.fixed)

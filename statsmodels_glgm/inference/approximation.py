@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -88,15 +89,17 @@ class Approximation:
             np.sum(self.tilted.rule.log_total - gaussian)
         )
 
-    def tilted_expectation(
-        self, per_row: Callable[[FloatArray], FloatArray]
-    ) -> FloatArray:
-        """The mean of a function from the units' effects to values for the rows."""
-        rule, rows = self.tilted.rule, self.data.rows
-        total = np.zeros(len(rows.y))
-        for part in blocks(rule.mass.shape[1], len(total), cells=1 << 19):
+    def tilted_expectation(self, per_row: Callable[[FloatArray], Any]) -> FloatArray:
+        """The mean of a function from the units' effects to values for the rows.
+
+        The function may give a list of such values.
+        """
+        rule, rows, total = self.tilted.rule, self.data.rows, np.zeros(1)
+        for part in blocks(rule.mass.shape[1], len(rows.y), cells=1 << 19):
             values = per_row(self.mean[:, None] + rule.deltas[:, part])
-            total += np.einsum("ij,ij->i", values, rows.spread(rule.mass[:, part]))
+            total = total + np.einsum(
+                "...ij,ij->...i", values, rows.spread(rule.mass[:, part])
+            )
         return total
 
     def coefficient_score(self, row_slopes: FloatArray) -> FloatArray:
@@ -117,10 +120,18 @@ class Approximation:
             ratio = np.ones(len(w))
             if data.family.values != self.data.family.values:
                 moved = replace(self.data, family=data.family)
-                ratio = moved.slope_and_precision(self.mean)[1]
-                ratio /= self.data.slope_and_precision(self.mean)[1]
+                ratio = moved.working_precision(self.mean)
+                ratio /= self.data.working_precision(self.mean)
             conditional, b = prior.condition(w * ratio), b * ratio
         return Approximation.from_terms(data, conditional, b)
+
+    @property
+    def working(self) -> Approximation:
+        """At the same mean, with precisions that are positive whatever the family."""
+        if self.data.family.is_concave:
+            return self
+        w = self.data.working_precision(self.mean)
+        return replace(self, conditional=self.conditional.prior.condition(w))
 
     @cached_property
     def unit_design(self) -> FloatArray:
@@ -128,6 +139,6 @@ class Approximation:
         rows = self.data.problem.rows
         if rows.one_per_unit:
             return rows.basis
-        curvature = np.maximum(-self.data.row_derivatives(self.mean)[1], 1e-100)
+        curvature = self.data.row_weights(self.mean)
         totals = rows.total(curvature[:, None] * rows.basis)
         return totals / rows.total(curvature)[:, None]

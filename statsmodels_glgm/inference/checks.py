@@ -11,6 +11,7 @@ from .._util.parameters import Parameter, Role
 from ..families.base import SCALE
 from ..latent.terms.base import Finding
 from .estimate import MOST_ERROR, Estimate
+from .modes import SecondMode
 from .monte_carlo.mixing import rhat_limit
 from .problem import Problem
 from .search.laplace_fit import is_false_maximum
@@ -33,7 +34,7 @@ class Check:
 
 def run_checks(problem: Problem, settings: Settings, found: Estimate) -> list[Check]:
     checks = [_convergence(settings, found), _curvature(problem, found)]
-    checks += _approximations(problem, found)
+    checks += _approximations(problem, settings, found)
     checks += _parameters(problem, found)
     if found.mixing:
         mixing = found.mixing
@@ -98,13 +99,31 @@ def _curvature(problem: Problem, found: Estimate) -> Check:
         )
     if found.stopped:
         finding += " A variance was stopped while still growing."
-    advice = "The other standard errors treat those as known. Hold them with fixed=."
+    advice = (
+        "The other standard errors treat those as known. Hold them in glgm(fixed=)."
+    )
     return Check("curvature", not len(flat), finding, advice)
 
 
-def _approximations(problem: Problem, found: Estimate) -> list[Check]:
+def _approximations(
+    problem: Problem, settings: Settings, found: Estimate
+) -> list[Check]:
     checks = []
-    if (error := found.laplace_error) is not None:
+    if (error := found.laplace_error) == np.inf:
+        finding = (
+            "The Laplace approximation has no maximum here: it is infinite where the "
+            "posterior splits into two modes. The estimates are those of expectation "
+            "propagation."
+        )
+        checks.append(
+            Check(
+                "Laplace error",
+                False,
+                finding,
+                "Use the default method, or method='ep'.",
+            )
+        )
+    elif error is not None:
         is_false = error > MOST_ERROR and is_false_maximum(found.runaway, problem)
         checks.append(
             Check(
@@ -117,6 +136,11 @@ def _approximations(problem: Problem, found: Estimate) -> list[Check]:
                 "Use the default method, or method='ep'.",
             )
         )
+    if modes := found.second_mode:
+        if settings.method == "ep" and not modes.is_settled:
+            finding = "Expectation propagation does not settle on this posterior."
+            checks.append(Check("EP", False, finding, "Use the default method."))
+        checks.append(_modes(modes, is_laplace=settings.method == "laplace"))
     if neighbors := found.neighbor_effect:
         used, larger = problem.spec.neighbors, 2 * neighbors.tried
         checks.append(
@@ -132,6 +156,31 @@ def _approximations(problem: Problem, found: Estimate) -> list[Check]:
             )
         )
     return checks
+
+
+def _modes(modes: SecondMode, is_laplace: bool) -> Check:
+    count = len(modes.rows)
+    finding = (
+        f"The latent effects have a second mode in {count} row{'s' * (count > 1)}, "
+    )
+    finding += "where a response may or may not be an outlier or a structural zero."
+    if not count:
+        return Check("modes", True, "The latent effects show one mode.", "")
+    if is_laplace:
+        return Check(
+            "modes",
+            False,
+            f"{finding} Laplace's approximation sees only one.",
+            "Use the default method.",
+        )
+    if not len(modes.missed):
+        return Check("modes", True, f"{finding} Both are allowed for.", "")
+    return Check(
+        "modes",
+        False,
+        f"{finding} In {len(modes.missed)} of them the fit may have missed it.",
+        "Compare another rng, and the fit without the rows of largest resid_deletion.",
+    )
 
 
 def _rounded(error: float) -> str:
@@ -150,7 +199,7 @@ def _parameters(problem: Problem, found: Estimate) -> list[Check]:
     vague = _is_vague(found)[p:] & ~_is_straight(problem, found)
     # By AIC, against the plain GLM.
     earns_place = found.gain > problem.n_effect_params
-    checks = []
+    checks, family = [], problem.family.at(values).on_rows(problem.spec.obs)
     owners = {p.name: term for term in structure.terms[::-1] for p in term.parameters}
     for parameter, is_vague, runaway in zip(
         problem.parameters, vague, found.runaway[p:], strict=True
@@ -164,6 +213,8 @@ def _parameters(problem: Problem, found: Estimate) -> list[Check]:
             doubt = finding, advice
         elif name in owners:
             doubt = owners[name].doubt(name, values, bool(earns_place or runaway))
+        else:
+            doubt = family.doubt(name, bool(is_vague))
         if is_vague and not doubt:
             doubt = _vague_doubt(parameter, estimate, runaway)
         finding, advice = doubt or (f"{estimate} is inside its range.", "")
@@ -192,7 +243,7 @@ def _vague_doubt(parameter: Parameter, estimate: str, runaway: bool) -> Finding:
     if parameter.role not in (Role.VARIANCE, Role.DISPERSION):
         return f"The data hardly determine {estimate}.", hold
     # The bound of a scale is so near its start that any estimate counts as close to it.
-    if runaway and parameter is not SCALE:
+    if runaway and parameter.name != SCALE.name:
         return f"The data hardly bound {estimate} from above.", hold
     finding = f"The data hardly determine {estimate}, or tell it from zero."
     return finding, parameter.remedy or hold

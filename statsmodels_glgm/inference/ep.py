@@ -7,8 +7,8 @@ variance it would have with that unit's true likelihood in the term's place
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -32,6 +32,9 @@ _MOST_SWEEPS = 60
 _STEP = 0.01
 # Over a variance this small, and this small a share of its own, a likelihood is quadratic.
 _PINNED = 1e-5
+# For a likelihood that is not log-concave: the first share of an update that is taken, how
+# many sweeps are extrapolated from, and a cavity's greatest variance over the prior's.
+_SIGNED_DAMPING, _MEMORY, _WIDEST_CAVITY = 0.8, 6, 10.0
 
 
 def _mismatch(approximation: Approximation) -> tuple[FloatArray, FloatArray]:
@@ -46,7 +49,8 @@ def _pinned(approximation: Approximation) -> tuple[BoolArray, FloatArray, FloatA
     Their moments cannot show a wrong term, which would still mislead the coefficients.
     """
     conditional = approximation.conditional
-    pinned = conditional.variance * np.maximum(conditional.w, 1.0) < _PINNED
+    usual = 1 / approximation.data.family.scale
+    pinned = conditional.variance * np.maximum(np.abs(conditional.w), usual) < _PINNED
     if not pinned.any():
         return pinned, np.empty(0), np.empty(0)
     slope, w = approximation.data.slope_and_precision(approximation.mean)
@@ -57,16 +61,17 @@ def misfit(approximation: Approximation) -> float:
     """The distance from a fixed point; estimates are off by fewer standard errors."""
     shift, ratio = _mismatch(approximation)
     pinned, slope, w = _pinned(approximation)
-    shift[pinned] = (slope - approximation.alpha[pinned]) / np.sqrt(w + 0.01)
-    ratio[pinned] = 1 + (w - approximation.conditional.w[pinned]) / (w + 0.01) / len(
-        ratio
-    )
+    size = np.abs(w) + 0.01 / approximation.data.family.scale
+    shift[pinned] = (slope - approximation.alpha[pinned]) / np.sqrt(size)
+    ratio[pinned] = 1 + (w - approximation.conditional.w[pinned]) / size / len(ratio)
     return float(np.sqrt(np.sum(shift**2 + (ratio - 1) ** 2 / 2)))
 
 
 def refine(approximation: Approximation, tolerance: float = ROUGH) -> Approximation:
     """Update every term at once, with more damping whenever a sweep gains little."""
     data, prior = approximation.data, approximation.conditional.prior
+    if not data.family.is_concave:
+        return _refine_signed(approximation, tolerance)
     damping, previous = 1.0, np.inf
     for _ in range(_MOST_SWEEPS):
         distance = misfit(approximation)
@@ -87,14 +92,76 @@ def refine(approximation: Approximation, tolerance: float = ROUGH) -> Approximat
     return approximation
 
 
+def _is_proper(approximation: Approximation) -> bool:
+    """Whether the other units leave each one a Gaussian, not far wider than its prior."""
+    conditional = approximation.conditional
+    own = conditional.project_units(slice(0, len(conditional.w))).prior_variance
+    left = 1 - conditional.w * conditional.variance
+    return bool(np.all(left * own > _WIDEST_CAVITY**-1 * conditional.variance))
+
+
+def _refine_signed(approximation: Approximation, tolerance: float) -> Approximation:
+    """For a likelihood that is not log-concave, where a term's precision may be negative.
+
+    Plain sweeps would need heavy damping. So each is extrapolated from the last few
+    (Anderson 1965), and a step is halved until the result is proper.
+    """
+    data, prior = approximation.data, approximation.conditional.prior
+    here = approximation if _is_proper(approximation) else approximation.working
+    centre, unit = here.mean, here.tilted.sd
+    terms: list[FloatArray] = []
+    updates: list[FloatArray] = []
+    damping, least = _SIGNED_DAMPING, np.inf
+    for _ in range(2 * _MOST_SWEEPS):
+        if (distance := misfit(here)) < tolerance:
+            break
+        if distance > 2 * least:
+            terms, updates, damping, least = [], [], max(0.7 * damping, 0.15), distance
+        least, (shift, ratio) = min(least, distance), _mismatch(here)
+        ratio, sd, w = np.clip(ratio, 0.1, 10.0), here.tilted.sd, here.conditional.w
+        more, pull = (1 / ratio - 1) / sd**2, shift / (ratio * sd)
+        pinned, slope, curvature = _pinned(here)
+        more[pinned], pull[pinned] = curvature - w[pinned], slope - here.alpha[pinned]
+        # Each term as its precision and its slope at a fixed centre, without their units.
+        offset, scaled = here.mean - centre, np.array([unit**2, unit])
+        terms.append((scaled * [w, here.alpha + w * offset]).ravel())
+        updates.append((scaled * [more, pull + more * offset]).ravel())
+        del terms[:-_MEMORY], updates[:-_MEMORY]
+        step = damping * updates[-1]
+        if len(terms) > 1:
+            moves, changes = np.diff(terms, axis=0).T, np.diff(updates, axis=0).T
+            step -= (moves + damping * changes) @ np.linalg.lstsq(
+                changes, updates[-1], rcond=1e-7
+            )[0]
+        for halvings in range(6):
+            w, slope = (terms[-1] + step / 2**halvings).reshape(2, -1) / scaled
+            w[np.abs(w) < 1e-100] = 1e-100
+            with suppress(NumericalError):
+                trial = Approximation.from_terms(
+                    data, prior.condition(w), slope + w * centre
+                )
+                if _is_proper(trial):
+                    break
+        else:
+            if len(terms) == 1:
+                break
+            terms, updates = [], []
+            continue
+        here = trial
+    return here
+
+
+def _start(problem: Problem, x: FloatArray, guess: FloatArray | None) -> Approximation:
+    return laplace.find_mode(problem.data(x), problem.prior(x), guess, 1e-4).working
+
+
 def approximation_at(
     problem: Problem,
     x: FloatArray,
     tolerance: float = ROUGH,
     guess: FloatArray | None = None,
 ) -> Approximation:
-    data, prior = problem.data(x), problem.prior(x)
-    return refine(laplace.find_mode(data, prior, guess, 1e-4), tolerance)
+    return refine(_start(problem, x, guess), tolerance)
 
 
 def gradient(approximation: Approximation) -> FloatArray:
@@ -104,13 +171,10 @@ def gradient(approximation: Approximation) -> FloatArray:
     traces = approximation.conditional.logdet_gradient()
     of_logs = 0.5 * (approximation.alpha @ approximation.moves - traces)
 
-    def change(j: int, f: FloatArray) -> FloatArray:
-        return data.parameter_derivatives(f)[j][0]
-
-    of_family = [
-        data.rows.weights @ approximation.tilted_expectation(partial(change, j)) + rest
-        for j, rest in enumerate(data.constant_derivatives)
-    ]
+    of_family = np.empty(0)
+    if data.family.parameters:
+        changes = approximation.tilted_expectation(data.kernel_derivatives)
+        of_family = changes @ data.rows.weights + data.constant_derivatives
     of_logs = np.r_[of_logs, of_family]
     return np.r_[approximation.coefficient_score(slopes), problem.free(of_logs)]
 
@@ -221,14 +285,16 @@ class EPSurface(SmoothSurface):
         if latest and np.array_equal(x, latest[0]) and latest[1] <= tolerance:
             self._latest = latest
             return latest[2]
+        start = []
         if latest and np.array_equal(x, latest[0]):
             start = [latest[2]]
         elif latest and np.abs(x - latest[0])[p:].max(initial=0.0) < 2:
             step = (x - latest[0])[:p]
-            start = [latest[2].carried(problem.data(x), problem.prior(x), step)]
-        else:
-            data, prior = problem.data(x), problem.prior(x)
-            start = [laplace.find_mode(data, prior, self._guess, 1e-4)]
+            with suppress(
+                NumericalError
+            ):  # negative precisions may not suit this prior
+                start = [latest[2].carried(problem.data(x), problem.prior(x), step)]
+        start = start or [_start(problem, x, self._guess)]
         del latest  # with the pop, this lets `refine` free each factor in turn
         found = refine(start.pop(), tolerance)
         self._tick("expectation propagation")
@@ -263,7 +329,7 @@ class EPSurface(SmoothSurface):
         information = np.zeros((len(y), len(y)))
         information[:p, :p] = coefficient_information(here)
         information[:p, :p] *= self.rescaling.factor(y) ** 2
-        information[p:, p:] = laplace.average_information(here)
+        information[p:, p:] = laplace.average_information(here.working)
         return information
 
     def difference_everything(self) -> None:

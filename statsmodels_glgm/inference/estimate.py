@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._util.arrays import BoolArray, FloatArray
+from .modes import SecondMode
 from .monte_carlo.mixing import Mixing
 from .neighbor_check import NeighborEffect
 from .problem import Problem
@@ -40,6 +41,8 @@ class Estimate:
         How many standard errors a Laplace fit is from EP's, in its worst parameter.
     neighbor_effect
         What more neighbours would change, under Vecchia's approximation.
+    second_mode
+        Of the posterior, where the likelihood is not log-concave.
     """
 
     x: FloatArray
@@ -56,6 +59,7 @@ class Estimate:
     shortfall: float | None = None
     laplace_error: float | None = None
     neighbor_effect: NeighborEffect | None = None
+    second_mode: SecondMode | None = None
 
 
 def summarise(

@@ -14,6 +14,7 @@ from . import ep
 from .estimate import Estimate, summarise, with_stops
 from .gaussian import GaussianSurface
 from .laplace import LaplaceSurface
+from .modes import second_mode
 from .monte_carlo import mcml
 from .monte_carlo.corrected_ep import CorrectedEP
 from .monte_carlo.sampler import Sampler
@@ -67,7 +68,11 @@ def _monte_carlo(
     anchor, box, rng = summit.top, summit.top.box, settings.rng(Stream.FIT)
     y, found = surface.rescaling.to_y(anchor.x), None
     is_independent = surface.problem.structure.is_independent
-    if surface.approximation(y).tilted.sd.max() < _MILD and not is_independent:
+    is_mild = (
+        surface.approximation(y).tilted.sd.max() < _MILD
+        and surface.problem.family.is_concave
+    )
+    if is_mild and not is_independent:
         sampler = Sampler(surface.approximation(y), rng, tick)
         found = mcml.if_quick(sampler, anchor, settings.mc_tol, settings.maxiter)
         del sampler
@@ -133,7 +138,10 @@ def estimate(
         return by_laplace(laplace, scan, settings.maxiter, tick)
     rough, steps = None, 0
     # Laplace climbs more cheaply than EP, and to nearly the same place if this holds.
-    if laplace.mode(scan.first[-1], tolerance=1e-2).tilted.is_narrow:
+    if (
+        problem.family.is_concave
+        and laplace.mode(scan.first[-1], 1e-2).tilted.is_narrow
+    ):
         laplace.flat_tolerance = FLAT_TOLERANCE
         rough, steps = find_maximum(scan, settings.maxiter)
     surface, starts = beyond_laplace(laplace, scan, rough, tick)
@@ -150,7 +158,9 @@ def estimate(
     return with_stops(found, problem, summit)
 
 
-def with_neighbor_check(problem: Problem, found: Estimate) -> Estimate:
+def with_posterior_checks(problem: Problem, found: Estimate) -> Estimate:
     """For a user's own fit; its refits share its covariance, and are spared this."""
     effect = neighbor_effect(problem, found.x, found.covariance)
-    return replace(found, neighbor_effect=effect)
+    return replace(
+        found, neighbor_effect=effect, second_mode=second_mode(problem, found.x)
+    )

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._util.arrays import FloatArray
+from ..families.base import Family
 from . import ep, gaussian, laplace
 from .approximation import Approximation
 from .leave_one_out import RowTerms
@@ -49,10 +50,17 @@ class Evaluation:
         return self.problem.values(self.x)
 
     @cached_property
+    def family(self) -> Family:
+        """At these parameters, and on the data's rows."""
+        return self.problem.family.at(self.values).on_rows(self.problem.spec.obs)
+
+    @cached_property
     def mode(self) -> Approximation:
         if self.settings.method == "exact":
             return gaussian.exact_posterior(self.problem, self.x)
-        return laplace.find_mode(self.problem.data(self.x), self.problem.prior(self.x))
+        return laplace.highest_mode(
+            self.problem.data(self.x), self.problem.prior(self.x)
+        )
 
     @cached_property
     def approximation(self) -> Approximation:
@@ -141,8 +149,8 @@ class Evaluation:
 
     @cached_property
     def fitted_mean(self) -> FloatArray:
-        return self.of_rows().expect(self.problem.family.mean)
+        return self.of_rows().expect_by_row(self.family.mean_of_rows)
 
     @property
     def fitted_sd(self) -> FloatArray:
-        return self.of_rows().moments(self.problem.family.mean)[1]
+        return self.of_rows().moments_by_row(self.family.mean_of_rows)[1]

@@ -6,11 +6,16 @@ coefficients, a dispersion and several rows per unit.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from .._util.arrays import FloatArray
 from .._util.errors import NumericalError
-from ..latent.base import Prior
+from .._util.parameters import Role
+from ..latent.base import Conditional, Prior
 from .approximation import Approximation
 from .problem import Problem, Tick, UnitLikelihood, silent
 from .search.optimize import Box, Expansion, SmoothSurface
@@ -53,30 +58,59 @@ def _step_length(
     return 0.0, height
 
 
+def _factorised(prior: Prior, w: FloatArray) -> Conditional:
+    """At the curvature `w`; or at its size, where the posterior is not concave."""
+    try:
+        return prior.condition(w)
+    except NumericalError:
+        if w.min() > 0:
+            raise
+    return prior.condition(np.abs(w))
+
+
+def believing(data: UnitLikelihood, prior: Prior) -> tuple[FloatArray, FloatArray]:
+    """A start that takes no row for an outlier or for a structural zero."""
+    centre, w = data.focus
+    return prior.condition(w).solve(w * centre)
+
+
+def highest_mode(data: UnitLikelihood, prior: Prior) -> Approximation:
+    """From the prior's mean; and from `believing` too, where there may be several."""
+    modes = [find_mode(data, prior)]
+    if not data.family.is_concave:
+        with suppress(NumericalError):
+            modes.append(find_mode(data, prior, start=believing(data, prior)))
+    return max(modes, key=lambda mode: _log_posterior(data, mode.alpha, mode.mean))
+
+
 def find_mode(
     data: UnitLikelihood,
     prior: Prior,
     guess: FloatArray | None = None,
     tolerance: float = EXACT,
     guess_tolerance: float = 0.0,
+    start: tuple[FloatArray, FloatArray] | None = None,
 ) -> Approximation:
     """Return the Gaussian at the posterior mode, by Newton's method on ``f = K alpha``.
 
     1. Take one step from any `guess`. Stop there if it is within `guess_tolerance`, and
-       start there if it is higher than zero is.
+       start there if it is higher than `start` is, which by default is zero.
     2. Factorise at the current curvature, unless an older factor is still serving. One
        serves until convergence stalls, or until it seems to have arrived.
     3. Stop when the step from a fresh factor is within `tolerance`, or has stalled at
        the floor that rounding sets.
     4. Otherwise take the step, halved until it gains, and go back to 2.
+
+    Where the posterior is not concave, steps take the size of each unit's curvature. Only
+    a rough search may end so; an exact one ends with the signed curvature of a maximum.
     """
-    alpha = f = np.zeros(data.problem.structure.n_units)
+    alpha, f = start or np.zeros((2, data.problem.structure.n_units))
     height, factor = _log_posterior(data, alpha, f), None
     if guess is not None:
         slope, w = data.slope_and_precision(guess)
-        factor = prior.condition(w)
-        warm = factor.solve(slope + w * guess)
-        if w @ (warm[1] - guess) ** 2 <= guess_tolerance:
+        factor = _factorised(prior, w)
+        warm = factor.solve(slope + factor.w * guess)
+        if factor.w is w and np.abs(w) @ (warm[1] - guess) ** 2 <= guess_tolerance:
             return Approximation(data, factor, *warm)
         if (warm_height := _log_posterior(data, *warm)) > height:
             (alpha, f), height = warm, warm_height
@@ -89,12 +123,13 @@ def find_mode(
         is_fresh = factor is None or len(f) < _REUSE_FACTORS_FROM
         if is_fresh or factor is None:
             factor = None  # frees the old one first
-            factor = prior.condition(w)
+            factor = _factorised(prior, w)
         step = factor.solve(slope - alpha)
         size = float(step[1] @ (slope - alpha))
         has_stalled = size > _STALLED * last_size
         is_at_floor = has_stalled and was_fresh and size < _ROUNDING_FLOOR
-        if is_at_floor or (is_fresh and size < tolerance):
+        may_end = factor.w is w or not is_fresh or tolerance > _ROUNDING_FLOOR
+        if may_end and (is_at_floor or (is_fresh and size < tolerance)):
             return Approximation(data, factor, alpha + step[0], f + step[1])
         was_fresh = is_fresh
         if not is_fresh and (has_stalled or size < tolerance):
@@ -118,9 +153,10 @@ def predicted_mode(mode: Approximation, step: FloatArray) -> FloatArray:
     data, w = mode.data, mode.conditional.w
     problem, p = data.problem, data.problem.n_coef
     logs = np.zeros(len(problem.all_names))
-    logs[problem.is_free] = step[p:]
+    logs[problem.is_free] = problem.to_logs @ step[p:]
     pushed = mode.moves @ logs[: mode.moves.shape[1]] if step[p:].any() else 0.0
-    pull = -w * (mode.unit_design @ step[:p] + pushed)
+    bends = data.row_derivatives(mode.mean)[1] * (problem.rows.basis @ step[:p])
+    pull = problem.rows.total(bends) - w * pushed
     changes = data.parameter_derivatives(mode.mean)
     for move, (_, change, _) in zip(logs[mode.moves.shape[1] :], changes, strict=True):
         pull += move * problem.rows.total(data.weighted(change))
@@ -152,29 +188,66 @@ def coefficient_information(mode: Approximation) -> FloatArray:
     """``X' V^-1 X`` of the working model, as within-unit plus between-unit parts."""
     rows, design = mode.data.problem.rows, mode.unit_design
     within = rows.basis - rows.spread(design)
-    curvature = -mode.data.row_derivatives(mode.mean)[1]
+    curvature = mode.data.row_weights(mode.mean)
     solved, _ = mode.conditional.solve(mode.conditional.w[:, None] * design)
     return (within.T * curvature) @ within + design.T @ solved
 
 
+def _dispersion_powers(mode: Approximation, j: int) -> FloatArray:
+    """To the working model, a dispersion scales each variance 1 / w by this power."""
+    data, f = mode.data, mode.mean
+    if data.family.is_concave:
+        change = data.weighted(data.parameter_derivatives(f)[j][2])
+        return data.rows.total(change) / mode.conditional.w
+
+    def log_precision(values: Mapping[str, float]) -> FloatArray:
+        return np.log(replace(data, family=data.family.at(values)).working_precision(f))
+
+    return -data.family.parameters[j].difference(log_precision, data.family.values)
+
+
+def _row_scores(mode: Approximation) -> FloatArray:
+    """Each row's, in the family's parameters, with the effects held at their means."""
+    problem, family, obs = (
+        mode.data.problem,
+        mode.data.family,
+        mode.data.problem.spec.obs,
+    )
+    eta = mode.data.arguments(mode.mean)[1][problem.pooled]
+    of_kernel = family.on_rows(obs).kernel_derivatives(obs.y, eta)
+    scores = obs.weights * np.array(of_kernel) + family.constant_derivatives(obs)
+    return (np.sqrt(obs.frequency) * scores).T
+
+
 def average_information(mode: Approximation) -> FloatArray:
-    """The average information (Gilmour et al. 1995) of the free logs."""
+    """The average information (Gilmour et al. 1995) of the free logs.
+
+    A family's other parameters act in part as its dispersion does, by the regression of
+    their scores on its. What that leaves of them gives their own information.
+    """
     data, conditional = mode.data, mode.conditional
     problem, w, k = data.problem, conditional.w[:, None], mode.moves.shape[1]
-    # To the working model, a family's parameter scales the variance 1 / w, by this power.
-    powers = np.empty((len(w), len(problem.family.parameters)))
-    for j, (_, _, change) in enumerate(data.parameter_derivatives(mode.mean)):
-        powers[:, j] = problem.rows.total(data.weighted(change)) / conditional.w
+    spreads = np.array(
+        [p.role is Role.DISPERSION for p in data.family.parameters], dtype=bool
+    )
+    powers, own = np.zeros((len(w), len(spreads))), np.zeros((len(spreads),) * 2)
+    for j in np.flatnonzero(spreads).tolist():
+        powers[:, j] = _dispersion_powers(mode, j)
+    if not spreads.all():
+        scores = _row_scores(mode)
+        slopes = np.linalg.lstsq(scores[:, spreads], scores, rcond=None)[0]
+        powers, left = powers[:, spreads] @ slopes, scores - scores[:, spreads] @ slopes
+        own = left.T @ left
     moves = np.hstack([mode.moves, powers * mode.alpha[:, None] / w])
     solved, _ = conditional.solve(w * moves)
     information = 0.5 * moves.T @ solved
     within_units = problem.spec.obs.count - len(w)
-    information[k:, k:] += 0.5 * within_units * powers.T @ powers / len(w)
+    information[k:, k:] += own + 0.5 * within_units * powers.T @ powers / len(w)
     return problem.free(problem.free(information).T)
 
 
 def rough_information(mode: Approximation) -> FloatArray:
-    problem = mode.data.problem
+    problem, mode = mode.data.problem, mode.working
     information, p = np.zeros((problem.size, problem.size)), problem.n_coef
     information[:p, :p] = coefficient_information(mode)
     information[p:, p:] = average_information(mode)
@@ -205,7 +278,8 @@ class LaplaceSurface(SmoothSurface):
             )
             guess = predicted_mode(near, np.r_[step[:p], step[p:] * is_short])
             allowed = min(
-                _GUESS_SHARE * float(near.conditional.w @ (guess - near.mean) ** 2),
+                _GUESS_SHARE
+                * float(np.abs(near.conditional.w) @ (guess - near.mean) ** 2),
                 _GUESS_MOST,
             )
             prior = None if step[p:].any() else near.conditional.prior
@@ -226,10 +300,10 @@ class LaplaceSurface(SmoothSurface):
         return self.mode(x).log_normaliser
 
     def cautious_value(self, x: FloatArray) -> float:
-        return min(self.value(x), self.mode(x).tilted_likelihood)
+        return min(self.value(x), self.mode(x).working.tilted_likelihood)
 
     def rough_value(self, x: FloatArray) -> float:
-        return self.mode(x, tolerance=1e-2).log_normaliser
+        return self.mode(x, tolerance=1e-2).working.log_normaliser
 
     def value_and_gradient(self, x: FloatArray) -> tuple[float, FloatArray]:
         mode = self.mode(x)

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._util.arrays import FloatArray, IntArray, blocks
+from .._util.arrays import FloatArray, IntArray, blocks, totaller
+from ..latent.base import Conditional
 from .approximation import Approximation
 from .densities import tilted_marginals
 from .marginals import Marginals
-from .problem import PooledRows
 from .tilted import Tilted
 
 # In a unit of more distinct rows, taking one out only moves and widens the marginal.
@@ -37,9 +37,12 @@ class RowTerms:
         means = np.empty((2, len(unit)))
         for rows in blocks(len(unit), rule.mass.shape[1]):
             at = eta[rows, None] + rule.deltas[unit[rows]]
-            found = base.data.family.derivatives(obs.y[rows, None], at)
+            family = base.data.family.take(problem.pooled[rows])
+            first, second, _ = family.derivatives(obs.y[rows, None], at)
+            if not family.is_concave:
+                second = -family.information(at)
             means[:, rows] = [
-                (d * rule.mass[unit[rows]]).sum(axis=1) for d in found[:2]
+                (d * rule.mass[unit[rows]]).sum(axis=1) for d in (first, second)
             ]
         return obs.total_weights * means[0], obs.total_weights * np.maximum(
             -means[1], 1e-100
@@ -53,6 +56,15 @@ class RowTerms:
     @property
     def precision(self) -> FloatArray:
         return self._share * self.approximation.conditional.w[self._unit]
+
+    @cached_property
+    def working(self) -> tuple[FloatArray, Conditional]:
+        """Positive precisions for the rows, and the effects under those."""
+        conditional = self.approximation.conditional
+        if self.approximation.data.family.is_concave:
+            return self.precision, conditional
+        precision = self._expected[1]
+        return precision, conditional.prior.condition(totaller(self._unit) @ precision)
 
     @property
     def score(self) -> FloatArray:
@@ -97,11 +109,10 @@ class RowTerms:
         weights = pooled.weights[source] - gone
         weights[weights < 1e-9 * gone] = 0.0
         totals = pooled.weights[source] * pooled.y[source] - gone * obs.y[rows][copy]
-        y = np.divide(totals, weights, out=pooled.y[source], where=weights > 0)
-        copies = PooledRows(
-            y, weights, pooled.basis[source], pooled.offset[source], copy
-        )
-        data = replace(base.data, rows=copies, eta=base.data.eta[source])
+        is_pooled = (weights > 0) & problem.family.poolable
+        y = np.divide(totals, weights, out=pooled.y[source], where=is_pooled)
+        data = base.data.of_rows(source, copy)
+        data = replace(data, rows=replace(data.rows, y=y, weights=weights))
         return Tilted(
             data,
             base.mean[unit],

@@ -55,7 +55,7 @@ class PlainModel:
         family = self.family
         if family.has_kernel:
             score, bend, _ = family.derivatives(self.y, eta)
-            information = -bend
+            information = -bend if family.is_concave else family.information(eta)
         else:
             mu = family.mean(eta)
             information = np.abs(np.nan_to_num(family.weights(mu), posinf=0.0))
@@ -105,7 +105,9 @@ class PlainModel:
                 if (root * residuals) @ moves <= max(negligible, 1e-25):
                     if np.isfinite(self.height(coef + step)):
                         coef = coef + step
-                    escape = step if np.abs(moves).max() > _ESCAPING else None
+                    has_units = self.family.link_name == "identity"
+                    is_far = np.abs(moves).max() > _ESCAPING and not has_units
+                    escape = step if is_far else None
                     return PlainSolution(coef, bool(np.isfinite(current)), escape)
                 for _ in range(_MOST_HALVINGS):
                     # The allowance is for rounding, which rules the last steps.
@@ -124,7 +126,9 @@ def fit_glm(obs: Observations, family: Family) -> tuple[FloatArray, bool]:
     """Return the coefficients, and whether they converged."""
     obs = obs.take(obs.total_weights > 0)
     basis, to_coef = orthonormal_basis(obs.exog)
-    found = PlainModel(family, obs.y, obs.total_weights, basis, obs.offset).solve()
+    found = PlainModel(
+        family.on_rows(obs), obs.y, obs.total_weights, basis, obs.offset
+    ).solve()
     return to_coef @ found.coef, found.converged
 
 

@@ -192,7 +192,8 @@ class SampledPosterior(_SkewedPosterior):
         ) + self.blend * gaussian
         # A log-concave likelihood never adds to the prior's variance; sampling can.
         most = np.maximum(projection.prior_variance, gaussian + noise)
-        variance = np.clip(sampled + noise, noise, most)
+        is_concave = self.approximation.data.family.is_concave
+        variance = np.clip(sampled + noise, noise, most if is_concave else np.inf)
 
         width = min(size, int(_FEWEST_FOR_SHAPE + _DRAWS_PER_NOISE * self.noise))
         scatter = np.random.default_rng(0).standard_normal(width)

@@ -20,6 +20,7 @@ from .._util.arrays import (
     IntArray,
     Observations,
     Points,
+    Rows,
     along_rows,
     distinct_rows,
     totaller,
@@ -68,6 +69,15 @@ class PooledRows:
     basis: FloatArray
     offset: FloatArray
     unit: IntArray
+    #: What the family is bound to.
+    side: FloatArray
+
+    def take(self, rows: Rows, unit: IntArray) -> PooledRows:
+        some = {
+            k: getattr(self, k)[rows]
+            for k in ("y", "weights", "basis", "offset", "side")
+        }
+        return PooledRows(**some, unit=unit)
 
     @cached_property
     def _membership(self) -> sparse.csr_array:
@@ -98,13 +108,14 @@ class UnitLikelihood:
         """The same for a run of units, numbered from zero."""
         rows = self.rows
         at = slice(*np.searchsorted(rows.unit, [units.start, units.stop]))
-        some = {
-            key: getattr(rows, key)[at] for key in ("y", "weights", "basis", "offset")
-        }
-        return replace(
-            self,
-            rows=PooledRows(**some, unit=rows.unit[at] - units.start),
-            eta=self.eta[at],
+        return self.of_rows(at, rows.unit[at] - units.start)
+
+    def of_rows(self, rows: Rows, unit: IntArray) -> UnitLikelihood:
+        return UnitLikelihood(
+            self.problem,
+            self.rows.take(rows, unit),
+            self.eta[rows],
+            self.family.take(rows),
         )
 
     def arguments(self, f: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -130,7 +141,35 @@ class UnitLikelihood:
         """Each unit's first derivative, and minus its second."""
         first, second, _ = self.row_derivatives(f)
         total = self.rows.total
-        return total(first), np.maximum(-total(second), _SMALLEST_PRECISION)
+        w = -total(second)
+        if self.family.is_concave:
+            return total(first), np.maximum(w, _SMALLEST_PRECISION)
+        return total(first), np.where(
+            np.abs(w) > _SMALLEST_PRECISION, w, _SMALLEST_PRECISION
+        )
+
+    def row_weights(self, f: FloatArray) -> FloatArray:
+        """Each row's curvature; or its expectation, where the curvature may be negative."""
+        if self.family.is_concave:
+            found = -self.row_derivatives(f)[1]
+        else:
+            found = self.weighted(self.family.information(self.arguments(f)[1]))
+        return np.maximum(found, _SMALLEST_PRECISION)
+
+    def working_precision(self, f: FloatArray) -> FloatArray:
+        return self.rows.total(self.row_weights(f))
+
+    @cached_property
+    def focus(self) -> tuple[FloatArray, FloatArray]:
+        """The effect about which each unit's likelihood bends, and its curvature there."""
+        rows = self.rows
+        weights = np.maximum(rows.weights, _SMALLEST_PRECISION)
+        eta, curvature = self.family.focus(rows.y, weights, self.family.scale)
+        w = rows.total(curvature) + _SMALLEST_PRECISION
+        return rows.total(curvature * (eta - self.eta)) / w, w
+
+    def kernel_derivatives(self, f: FloatArray) -> list[FloatArray]:
+        return self.family.kernel_derivatives(*self.arguments(f))
 
     def parameter_derivatives(self, f: FloatArray) -> list[Triple]:
         """The family's, for each row, per unit of weight."""
@@ -170,6 +209,35 @@ class Problem:
         self.from_params = np.eye(self.size)
         self.from_params[: self.n_coef, : self.n_coef] = triangle
         self.to_params = linalg.solve_triangular(self.from_params, np.eye(self.size))
+        self._standardise_inflation()
+
+    def _standardise_inflation(self) -> None:
+        """Give the family's own coefficients the scale of the logs that they lie among."""
+        own = [p.name for p in self.all_parameters if p.role is Role.COEFFICIENT]
+        free = [j for j, name in enumerate(own) if name in self.names]
+        if not free or self.spec.obs.inflation is None:
+            return
+        design = self.spec.obs.inflation[:, free]
+        is_constant, is_dummy = (
+            np.ptp(design, axis=0) == 0,
+            np.isin(design, (0, 1)).all(axis=0),
+        )
+        centres = design.mean(axis=0) * ~(is_dummy | is_constant) * is_constant.any()
+        sizes = np.where(
+            is_dummy, 1.0, np.sqrt(np.mean((design - centres) ** 2, axis=0))
+        )
+        block = np.diag(np.where(sizes > 0, sizes, 1.0))
+        block[np.argmax(is_constant)] += centres * np.sign(
+            design[0, np.argmax(is_constant)]
+        )
+        at = self.n_coef + np.array([self.names.index(own[j]) for j in free])
+        self.from_params[np.ix_(at, at)] = block
+        self.to_params[np.ix_(at, at)] = np.linalg.inv(block)
+
+    @property
+    def to_logs(self) -> FloatArray:
+        """The part of `to_params` after the coefficients: for most models, the identity."""
+        return self.to_params[self.n_coef :, self.n_coef :]
 
     @cached_property
     def leverages(self) -> dict[str, float]:
@@ -208,7 +276,7 @@ class Problem:
 
     def values(self, x: FloatArray) -> dict[str, float]:
         """Every variance parameter, free or fixed, on its natural scale."""
-        free = zip(self.parameters, x[self.n_coef :], strict=True)
+        free = zip(self.parameters, self.to_logs @ x[self.n_coef :], strict=True)
         natural = {each.name: float(each.transform.natural(at)) for each, at in free}
         return {**self.spec.fixed, **natural}
 
@@ -217,11 +285,13 @@ class Problem:
 
     def data(self, x: FloatArray) -> UnitLikelihood:
         eta = self.rows.offset + self.rows.basis @ x[: self.n_coef]
-        return UnitLikelihood(self, self.rows, eta, self.family.at(self.values(x)))
+        return UnitLikelihood(
+            self, self.rows, eta, self.family.at(self.values(x)).on(self.rows.side)
+        )
 
     def free(self, per_parameter: FloatArray) -> FloatArray:
-        """Keep the entries, given for `all_names`, of the free parameters."""
-        return per_parameter[self.is_free]
+        """From derivatives in `all_parameters` to those in their part of ``x``."""
+        return self.to_logs.T @ per_parameter[self.is_free]
 
 
 def _pool(
@@ -229,13 +299,17 @@ def _pool(
 ) -> tuple[PooledRows, IntArray, FloatArray]:
     """Pool the rows, and factorise their design as ``basis @ triangle``."""
     obs = spec.obs
-    keys = [row_unit, obs.exog, obs.offset]
+    side = spec.family.side_of(obs.trials, obs.inflation)
+    keys = [row_unit, obs.exog, obs.offset, side]
     if not spec.family.poolable:
         keys.append(obs.y)
     first, pooled = distinct_rows(np.column_stack(keys))
     weights = np.bincount(pooled, obs.total_weights).astype(float)
     y = np.bincount(pooled, obs.total_weights * obs.y) / weights
+    y = y if spec.family.poolable else obs.y[first]
     basis, triangle = np.linalg.qr(obs.exog[first])
     scale = np.sign(triangle.diagonal()) * np.sqrt(len(first))
-    rows = PooledRows(y, weights, basis * scale, obs.offset[first], row_unit[first])
+    rows = PooledRows(
+        y, weights, basis * scale, obs.offset[first], row_unit[first], side[first]
+    )
     return rows, pooled, triangle / scale[:, None]

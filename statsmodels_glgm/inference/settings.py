@@ -25,6 +25,7 @@ class Stream(IntEnum):
     RESIDUALS = 4
     SIMULATE = 5
     FOLDS = 6
+    SECOND_PART = 7
 
 
 @dataclass(frozen=True)

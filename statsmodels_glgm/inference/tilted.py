@@ -4,6 +4,9 @@ A wide Gaussian meets a likelihood that is flat on one side and a wall on the ot
 (a group without cases, say), and no Gauss-Hermite rule resolves that. Such densities
 are cut into panels where they have fallen by set amounts, which puts any wall at the
 end of a panel, where Gauss-Legendre nodes are densest.
+
+Where the likelihood is not log-concave, the product may have a mode near the Gaussian's
+centre, and another near the likelihood's. Panels are then laid about both, and its own.
 """
 
 from __future__ import annotations
@@ -23,6 +26,10 @@ _EDGES = np.array([-6.5, -3.8, -2.0, -0.8, 0.8, 2.0, 3.8, 6.5])
 # Likelihoods bend over about one unit of the link scale. Gauss-Hermite is ample if
 # the Gaussian, or the product, is no wider than this.
 _NARROW_GAUSSIAN, _NARROW_PRODUCT = 0.9, 0.35
+# Panels about each of those three, in standard deviations. A likelihood's tails may be long.
+_ABOUT_GAUSSIAN = np.array([-7.0, -4.0, -2.2, -0.7, 0.7, 2.2, 4.0, 7.0])
+_ABOUT_MODE = np.array([-7.0, -3.5, -1.3, 1.3, 3.5, 7.0])
+_ABOUT_FOCUS = np.array([-40.0, -12.0, -4.5, -1.7, 0.0, 1.7, 4.5, 12.0, 40.0])
 _MOST_STEPS = 60
 _CELLS = 8
 
@@ -62,7 +69,7 @@ class Rule:
 class Tilted:
     """The likelihood at ``centre + d``, times ``exp(-alpha d - precision d**2 / 2)``.
 
-    `sd` is a guess at the spread of that product, which is log-concave.
+    `sd` is a guess at the spread of that product.
     """
 
     data: UnitLikelihood
@@ -104,7 +111,7 @@ class Tilted:
             slope, curvature = self.data.slope_and_precision(self.centre + at)
             slope, curvature = (
                 slope + self._gaussian_slope(at),
-                curvature + self.precision,
+                np.abs(curvature) + self.precision,
             )
             pending = slope**2 > 1e-4 * curvature
             if not pending.any():
@@ -120,7 +127,33 @@ class Tilted:
 
     @cached_property
     def edges(self) -> FloatArray:
-        """The ends of the panels, rising, with the mode in the middle.
+        """The ends of the panels, rising."""
+        return (
+            self._by_falls() if self.data.family.is_concave else self._about_each_mode()
+        )
+
+    def _about_each_mode(self) -> FloatArray:
+        (peak, curvature), (focus, w) = self._peak(), self.data.focus
+        both = w + self.precision
+        centres = (
+            -self.alpha / self.precision,
+            peak,
+            (w * (focus - self.centre) - self.alpha) / both,
+        )
+        precisions, steps = (
+            (self.precision, curvature, both),
+            (_ABOUT_GAUSSIAN, _ABOUT_MODE, _ABOUT_FOCUS),
+        )
+        parts = zip(centres, precisions, steps, strict=True)
+        edges = np.sort(
+            np.hstack([c[:, None] + s / np.sqrt(p)[:, None] for c, p, s in parts]),
+            axis=1,
+        )
+        # No panel may be empty.
+        return edges + 1e-6 * self.sd[:, None] * np.arange(edges.shape[1])
+
+    def _by_falls(self) -> FloatArray:
+        """About the only mode.
 
         Newton's method runs on the logs of the distance and of the fall, which are
         nearly in proportion for every tail.
@@ -158,7 +191,7 @@ class Tilted:
     def is_narrow(self) -> bool:
         """Whether every unit is nearly Gaussian, for want of room to be anything else."""
         narrow = (self.precision > _NARROW_GAUSSIAN**-2) | (self.sd < _NARROW_PRODUCT)
-        return bool(narrow.all())
+        return bool(narrow.all()) and self.data.family.is_concave
 
     @cached_property
     def rule(self) -> Rule:
@@ -179,6 +212,24 @@ class Tilted:
         starts, widths = self.edges[:, :-1, None], np.diff(self.edges)[..., None]
         inner = starts + widths * np.arange(_CELLS) / _CELLS
         return np.hstack([inner.reshape(len(inner), -1), self.edges[:, -1:]])
+
+    @cached_property
+    def valleys(self) -> tuple[FloatArray, FloatArray]:
+        """How far the log density dips between two modes, and the mass of the lesser."""
+        values = self.log_density(self.grid)
+        values -= values.max(axis=1, keepdims=True)
+        left = np.maximum.accumulate(values, axis=1)
+        depths = (
+            np.minimum(left, np.maximum.accumulate(values[:, ::-1], axis=1)[:, ::-1])
+            - values
+        )
+        density = np.exp(values)
+        below = np.cumsum(
+            np.diff(self.grid) * (density[:, 1:] + density[:, :-1]), axis=1
+        )
+        rows, deepest = np.arange(len(values)), depths[:, 1:].argmax(axis=1)
+        share = below[rows, deepest] / below[:, -1]
+        return depths[rows, deepest + 1], np.minimum(share, 1 - share)
 
     def locate(self, deltas: FloatArray) -> tuple[IntArray, FloatArray]:
         """The flat position in `grid` of the cell that holds each value; how far along."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -98,7 +99,22 @@ def _typical_points(
     return Points(len(grid), columns=columns)
 
 
-def varying_design(term: str, labels: Labels, exog: FloatArray) -> Sweep:
+def curves_by(term: str, labels: Labels) -> str | None:
+    """The column of categories, if a smooth in `term` has a curve for each."""
+    source = labels.source
+    for call in source.smooths if source else ():
+        assert source
+        by = source.sides.get(call.by or "")
+        is_named = call.name == term or term in source.sides[call.x].variables
+        if is_named and by and len(by.keys) > 1 and len(by.variables) == 1:
+            return by.variables[0]
+    return None
+
+
+def varying_design(
+    term: str, labels: Labels, exog: FloatArray, held: Mapping[str, Any] | None = None
+) -> Sweep:
+    """`held` gives values to take in place of typical ones."""
     formula, frame, source = labels.formula, labels.table(), labels.source
     if formula is None or frame is None:
         position = labels.columns_of(term)[0]
@@ -141,7 +157,11 @@ def varying_design(term: str, labels: Labels, exog: FloatArray) -> Sweep:
         values = frame[name].dropna()
         is_number = Covariate.of(values, name, name in in_factors).categories is None
         typical[name] = values.median() if is_number else values.mode().iloc[0]
-    table = pd.DataFrame({**typical, named[0]: covariate.categories or grid})
+    for name in set(held or ()) - (set(variables) - set(named)):
+        raise ValueError(f"by must name another variable of the formula, not {name!r}.")
+    table = pd.DataFrame(
+        {**typical, **(held or {}), named[0]: covariate.categories or grid}
+    )
     fitted = (
         source.exog if source else pd.DataFrame(exog, frame.index, labels.coefficients)
     )

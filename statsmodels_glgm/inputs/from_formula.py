@@ -29,7 +29,7 @@ from .columns import (
 )
 from .coordinates import coordinate_columns, with_crs_of
 from .fields import read_fields
-from .formula import Formula, bare_column, categorical_factors
+from .formula import Formula, bare_column, categorical_factors, masked
 from .groups import group_columns, read_groups
 from .latent_columns import require_groups
 from .offsets import find_sources
@@ -80,7 +80,8 @@ def table_from_formula(
     )
     table = _with_bars(table, special, arguments.get("re_formula"), frame)
     own = frame.copy()  # later edits of the user's table must not reach the model
-    texts = [bar.side for bar in table.bars]
+    table = _with_inflation(table, arguments.get("infl_formula"), scope)
+    texts = [bar.side for bar in (*table.bars, table.inflation) if bar]
     texts += [text for call in special.smooths for text in (call.x, call.by)]
     table = replace(
         table,
@@ -111,12 +112,10 @@ def _with_bars(
     """Join the formula's random effects to those of the arguments."""
     bars = list(table.bars)
     if re_formula is not None:
-        if bars or not isinstance(re_formula, str):
-            raise ValueError(
-                "re_formula is a string such as '~x', in place of exog_re."
-            )
+        if bars:
+            raise ValueError("Give re_formula or exog_re, not both.")
         require_groups(list(table.groups), "re_formula")
-        effects = re_formula.strip().removeprefix("~").strip()
+        effects = right_side(re_formula, "re_formula")
         bars = [Bar(name, None if effects == "1" else effects) for name in table.groups]
     elif not bars:
         bars = [Bar(name) for name in table.groups if name in special.factors]
@@ -128,6 +127,34 @@ def _with_bars(
     }
     groups = {**read_groups(labels, frame.index), **table.groups}
     return replace(table, groups=groups, bars=(*special.bars, *bars))
+
+
+def right_side(text: Any, argument: str) -> str:
+    """Of a formula that has no response of its own."""
+    if (
+        not isinstance(text, str)
+        or not (right := text.strip().removeprefix("~").strip())
+        or "~" in masked(right)
+    ):
+        raise ValueError(
+            f"{argument} must be a string such as '~ x' or '~ 1', not {text!r}."
+        )
+    return right
+
+
+def _with_inflation(table: Table, text: Any, scope: Mapping[str, Any]) -> Table:
+    if text is None:
+        return table
+    if table.inflation:
+        raise ValueError("Give infl_formula or exog_infl, not both.")
+    right = right_side(text, "infl_formula")
+    special = find_special(f"y ~ {right}", scope)
+    if special.bars or special.smooths:
+        raise NotImplementedError(
+            "infl_formula takes covariates alone, and no random effects or s(). Use cr() "
+            "for a curve; or smg.hurdle, whose zeros have latent effects of their own."
+        )
+    return replace(table, inflation=Bar("", None if right == "1" else right))
 
 
 def _side(

@@ -15,7 +15,6 @@ from .._util.arrays import FloatArray
 from ..latent.terms.slopes import INTERCEPT
 from .columns import aligned, as_numbers, as_vector, column, looks_numeric, preview
 from .fields import Field
-from .special_terms import Bar
 
 _EPOCH, _DAY = pd.Timestamp(0), pd.Timedelta(days=1)
 
@@ -118,15 +117,15 @@ class ColumnReader:
             found.append(replace(each, time=time, by=by))
         return tuple(found)
 
-    def bars(self, exog_re: Any, factors: Sequence[str]) -> list[Bar]:
-        design, names = (
-            as_numbers(aligned(exog_re, self.index, "exog_re"), "exog_re"),
-            [],
+    def design(self, given: Any, argument: str, stem: str) -> tuple[str, ...]:
+        """The names of a matrix's columns. One of ones is the intercept."""
+        design = as_numbers(aligned(given, self.index, argument), argument)
+        return tuple(
+            INTERCEPT
+            if (values.dropna() == 1).all()
+            else self.add(values, f"{stem}{j}")
+            for j, (_, values) in enumerate(design.items())
         )
-        for j, (_, values) in enumerate(design.items()):
-            is_constant = (values.dropna() == 1).all()
-            names.append(INTERCEPT if is_constant else self.add(values, f"x_re{j}"))
-        return [Bar(factor, None, True, tuple(names)) for factor in factors]
 
 
 def require_groups(factors: Sequence[str], argument: str) -> None:

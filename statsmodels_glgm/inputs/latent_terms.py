@@ -8,9 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._util.arrays import IntArray, Points
 from .._util.design import spans
+from .._util.messages import warn
 from ..latent.kernels import Covariance
 from ..latent.terms.base import Term
 from ..latent.terms.effects import Effects, Intercepts, Nugget
@@ -84,7 +86,14 @@ def _fields(table: Table, kernel: Covariance) -> Iterator[SpatialField]:
             )
         seen.update({kind: k, suffix: k})
         by = each.by and (each.by, float(np.sqrt(np.mean(table.columns[each.by] ** 2))))
-        term = SpatialField(own, _is_anisotropic(fields, k, table), by, suffix, shared)
+        term = SpatialField(
+            own,
+            _is_anisotropic(fields, k, table),
+            by,
+            suffix,
+            shared,
+            table.fields is not None,
+        )
         term.title = title
         if each.time:
             time = Time.of(each.time, each.dynamics, table.columns[each.time])
@@ -95,7 +104,7 @@ def _fields(table: Table, kernel: Covariance) -> Iterator[SpatialField]:
 def _effects(table: Table, factor: str, rows: Points) -> Effects:
     blocks, sources = [], {}
     for bar in (bar for bar in table.bars if bar.factor == factor):
-        keys = table.sides[bar.side].keys if bar.side else {k: k for k in bar.columns}
+        keys = table.keys_of(bar)
         names = list(keys) if bar.side else list(bar.columns)
         if not names:
             raise ValueError(
@@ -144,6 +153,20 @@ def _curves(call: SmoothCall, table: Table, rows: Points) -> Iterator[Smooth]:
         yield Smooth(name, spline, x, key, is_centred, rows)
 
 
+def _warn_if_levels_are_tied(call: SmoothCall, table: Table, rows: Points) -> None:
+    keys = table.sides[call.by].keys.values() if call.by else ()
+    if len(keys) < 2 or set(table.sides[str(call.by)].variables) & set(table.groups):
+        return
+    levels = np.column_stack([rows.columns[key] for key in keys])
+    if not (table.exog.shape[1] and spans(table.exog.to_numpy(dtype=float), levels)):
+        factor = call.name.rpartition("):")[2]
+        warn(
+            f"The curves of {call.name} are centred, so this formula gives all of its "
+            f"categories one mean. Add the term {factor} to it.",
+            SpecificationWarning,
+        )
+
+
 def read_terms(
     table: Table, rows: Points, kernel: Covariance, nugget: bool
 ) -> LatentTerms:
@@ -155,6 +178,7 @@ def read_terms(
         if call.name in smooths:
             raise ValueError(f"The formula has {call.name} twice. Remove one.")
         smooths[call.name] = {}
+        _warn_if_levels_are_tied(call, table, rows)
         for curve in _curves(call, table, rows):
             start = exog.shape[1]
             for name, values in curve.free_columns(rows).items():

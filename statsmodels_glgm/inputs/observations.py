@@ -22,7 +22,10 @@ _LIKE_FAILURES = re.compile(r"neg|fail|absent|non|-", re.I)
 
 
 def read_observations(
-    table: Table, family: Family, coefficient_names: list[str]
+    table: Table,
+    family: Family,
+    coefficient_names: list[str],
+    inflation: FloatArray | None,
 ) -> Observations:
     weights, index = table.vector("var_weights", 1.0), table.index
     if family.has_trials:
@@ -40,9 +43,15 @@ def read_observations(
     exog = np.ascontiguousarray(table.exog.to_numpy(dtype=float))
     if fault := _fault_of_design(exog, coefficient_names):
         raise ValueError(table.with_likely_cause(fault))
-    return Observations(
-        y, exog, offset, weights, table.vector("freq_weights", 1), trials
+    if inflation is not None and table.inflation:
+        names = [f"inflate_{name}" for name in table.keys_of(table.inflation)]
+        if fault := _fault_of_design(inflation, names):
+            raise ValueError(fault)
+    obs = Observations(
+        y, exog, offset, weights, table.vector("freq_weights", 1), trials, inflation
     )
+    family.check(obs)
+    return obs
 
 
 def log_exposure(

@@ -51,7 +51,7 @@ def require_terms(terms: Sequence[Term]) -> None:
         raise ValueError(
             "The model has no latent effects. Give coords, such as coords=['x', 'y'] "
             "or coords='geometry', for a spatial field, or groups for random "
-            "intercepts; for a plain GLM use smg.GLM."
+            "intercepts; for a plain GLM use smg.GLM, or statsmodels' own model."
         )
 
 

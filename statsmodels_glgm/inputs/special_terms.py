@@ -125,9 +125,11 @@ def _setting(node: ast.expr, scope: Mapping[str, Any], term: str) -> Any:
     try:
         return eval(ast.unparse(node), {}, scope)
     except Exception:
+        hint = "A smooth has one variable; for a surface over two, use coords."
+        if (code := ast.unparse(node)) in ("TRUE", "FALSE"):
+            hint = f"Write {code.title()}."
         raise ValueError(
-            f"{ast.unparse(node)} in {term} is not a setting. {_USAGE} A smooth has one "
-            "variable; for a surface over two, use coords."
+            f"{code} in {term} is not a setting. {_USAGE} {hint}"
         ) from None
 
 

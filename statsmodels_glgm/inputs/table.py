@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
-from .._util.arrays import BoolArray, FloatArray, IntArray
+from .._util.arrays import BoolArray, FloatArray, IntArray, Points
+from ..latent.terms.slopes import INTERCEPT
 from .columns import (
     aligned,
     as_numbers,
@@ -81,6 +82,22 @@ class Table:
     #: The designs that those refer to, by their text; and the formula with them in it.
     sides: Mapping[str, Side] = field(default_factory=dict)
     written: str | None = None
+    #: The design of any zero inflation, given as that of a bar is.
+    inflation: Bar | None = None
+    #: Whether predictions are per unit of exposure, unless one is given.
+    predicts_rate: bool = False
+
+    def keys_of(self, bar: Bar) -> dict[str, str]:
+        """For each column of a bar's design, its name among the `latent_columns`."""
+        return self.sides[bar.side].keys if bar.side else {k: k for k in bar.columns}
+
+    def inflation_design(self, points: Points) -> FloatArray | None:
+        if self.inflation is None:
+            return None
+        keys, ones = self.keys_of(self.inflation), np.ones(points.size)
+        return np.column_stack(
+            [ones if k == INTERCEPT else points.columns[key] for k, key in keys.items()]
+        )
 
     @property
     def formula_text(self) -> str | None:
@@ -182,7 +199,13 @@ def read_table(
     fields = read_fields(arguments.get("fields"))
     if arguments.get("exog_re") is not None:
         require_groups(list(factors), "exog_re")
-        bars = reader.bars(arguments["exog_re"], list(factors))
+        names = reader.design(arguments["exog_re"], "exog_re", "x_re")
+        bars = [Bar(factor, columns=names) for factor in factors]
+    inflation = None
+    if arguments.get("exog_infl") is not None:
+        inflation = Bar(
+            "", columns=reader.design(arguments["exog_infl"], "exog_infl", "x")
+        )
     for name in arguments.get("columns", ()):
         reader.add(name, "A latent term")
     return Table(
@@ -202,6 +225,7 @@ def read_table(
         columns=reader.columns,
         times=reader.times,
         bars=tuple(bars),
+        inflation=inflation,
     )
 
 

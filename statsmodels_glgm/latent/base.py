@@ -37,7 +37,10 @@ class Prior(ABC):
 
     @abstractmethod
     def condition(self, w: FloatArray) -> Conditional:
-        """Factorise the prior times a Gaussian term with positive precisions."""
+        """Factorise the prior times a Gaussian term, whose precisions are not zero.
+
+        Negative ones raise a NumericalError unless the product is a density.
+        """
 
     @abstractmethod
     def derivative_dot(self, alpha: FloatArray) -> FloatArray:

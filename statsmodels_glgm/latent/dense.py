@@ -85,7 +85,7 @@ class DensePrior(Prior):
         )
 
     def condition(self, w: FloatArray) -> DenseConditional:
-        return DenseConditional(self, w)
+        return (DenseConditional if w.min() > 0 else SignedConditional)(self, w)
 
     def derivative_dot(self, alpha: FloatArray) -> FloatArray:
         return np.column_stack([mx.matmul(d, alpha) for d in self.derivatives])
@@ -115,6 +115,14 @@ class DenseConditional(Conditional):
         self.factor = mx.cholesky(b)
         self.logdet = 2 * float(np.log(self.factor.diagonal()).sum())
 
+    @cached_property
+    def signs(self) -> FloatArray:
+        """Of ``W``, in the order of `half_solve`."""
+        return np.ones(len(self.w))
+
+    def half_solve(self, b: FloatArray) -> FloatArray:
+        return mx.lower_solve(self.factor, b)
+
     def solve(self, b: FloatArray) -> tuple[FloatArray, FloatArray]:
         s = along_rows(self.s, b)
         alpha = s * mx.cholesky_solve(self.factor, b / s)
@@ -133,7 +141,7 @@ class DenseConditional(Conditional):
         # Two forms of w * Sigma_ii; each cancels where the other does not.
         kept = self._precision.diagonal() / self.w
         product = np.einsum("ij,ij->i", self._precision, self.prior.covariance)
-        return np.where(kept < 0.5, 1 - kept, product) / self.w
+        return np.where(np.abs(kept) < 0.5, 1 - kept, product) / self.w
 
     def logdet_gradient(self) -> FloatArray:
         derivatives = self.prior.derivatives
@@ -165,6 +173,7 @@ class DenseConditional(Conditional):
         if points is None or points.size <= MOST_EXACT_POINTS:
             return super().joint_draws(points)
         structure, values, n = self.prior.structure, self.prior.values, len(self.w)
+        own = self if self.w.min() > 0 else self.prior.condition(np.abs(self.w))
         both, counted = points.after(structure.units), structure.terms_at(points)
         drawers = [
             term_drawer(term, values, both if term in counted else structure.units)
@@ -179,18 +188,71 @@ class DenseConditional(Conditional):
                 some = draw(rng, z.shape[1])
                 prior[: len(some)] += some
             # What pseudo-observations of the prior draw would have said of it.
-            seen = self.w[:, None] * prior[:n] + self.s[:, None] * rng.standard_normal(
+            seen = own.w[:, None] * prior[:n] + own.s[:, None] * rng.standard_normal(
                 z.shape
             )
-            own_alpha, own_mean = self.solve(seen)
-            own_z = mx.lower_solve(self.root, prior[:n] - own_mean)
-            v = alpha[:, None] - own_alpha + mx.matmul(self.whitener.T, z - own_z)
+            own_alpha, own_mean = own.solve(seen)
+            own_z = mx.lower_solve(own.root, prior[:n] - own_mean)
+            v = alpha[:, None] - own_alpha + mx.matmul(self.whitener.T, z)
+            v -= mx.matmul(own.whitener.T, own_z)
             return prior[n:] + covariance_dot(structure, values, points, v)
 
         return at
 
     def project_units(self, rows: slice) -> Projection:
         return _DenseUnits(self, rows)
+
+
+class SignedConditional(DenseConditional):
+    """Where some of ``W`` is negative, as a likelihood that is not log-concave makes it.
+
+    With ``J`` the signs and ``S = sqrt(|W|)``, ``J + S K S`` is ``L J L'`` once the positive
+    units are put first (Vanhatalo et al. 2009), if the posterior has a maximum here at all.
+    """
+
+    def __init__(self, prior: DensePrior, w: FloatArray) -> None:
+        self.prior, self.w, self.dimension = prior, w, len(w)
+        self.s, self._order = np.sqrt(np.abs(w)), np.argsort(w < 0, kind="stable")
+        self.signs, k, s = (
+            np.sign(w[self._order]),
+            int(np.sum(w > 0)),
+            self.s[self._order],
+        )
+        b = prior.covariance[self._order].take(self._order, axis=1)
+        b *= s
+        b *= s[:, None]
+        b.flat[:: len(w) + 1] += self.signs
+        self.factor = factor = np.zeros(b.shape, order="F")
+        if k:
+            factor[:k, :k] = head = mx.cholesky(b[:k, :k].copy())
+            factor[k:, :k] = mx.lower_solve(head, b[:k, k:]).T
+        below = np.ascontiguousarray(factor[k:, :k])
+        factor[k:, k:] = mx.cholesky(mx.matmul(below, below.T) - b[k:, k:])
+        self.logdet = 2 * float(np.log(factor.diagonal()).sum())
+
+    def half_solve(self, b: FloatArray) -> FloatArray:
+        return mx.lower_solve(self.factor, b[self._order])
+
+    def solve(self, b: FloatArray) -> tuple[FloatArray, FloatArray]:
+        columns = b.reshape(len(b), -1) * (self.s / self.w)[:, None]
+        alpha = np.empty(columns.shape)
+        half = self.signs[:, None] * self.half_solve(columns)
+        alpha[self._order] = mx.lower_solve(self.factor, half, transpose=True)
+        alpha = (self.s[:, None] * alpha).reshape(b.shape)
+        return alpha, mx.matmul(self.prior.covariance, alpha)
+
+    @cached_property
+    def _precision(self) -> FloatArray:
+        inverse, k = mx.cholesky_inverse(self.factor), int(np.sum(self.w > 0))
+        last = mx.lower_solve(
+            self.factor, np.eye(len(self.w), len(self.w) - k, -k), transpose=True
+        )
+        inverse -= mx.matmul(2 * last, last.T)
+        back = np.argsort(self._order)
+        inverse = inverse[back].take(back, axis=1)
+        inverse *= self.s
+        inverse *= self.s[:, None]
+        return inverse
 
 
 class _DenseUnits(UnitProjection):
@@ -226,16 +288,18 @@ class DenseProjection(Projection):
 
     @cached_property
     def _explained(self) -> FloatArray:
-        """Its Gram matrix is the covariance that conditioning removes."""
+        """Its Gram matrix, under the signs, is the covariance that conditioning removes."""
         given = self._conditional
-        return mx.lower_solve(given.factor, given.s[:, None] * self._cross)
+        return given.half_solve(given.s[:, None] * self._cross)
 
     @cached_property
     def _loadings(self) -> FloatArray:
         return mx.matmul(self._conditional.whitener, self._cross)
 
     def variance(self) -> FloatArray:
-        removed = np.einsum("ij,ij->j", self._explained, self._explained)
+        removed = np.einsum(
+            "ij,ij,i->j", self._explained, self._explained, self._conditional.signs
+        )
         return np.maximum(self.prior_variance - removed, 0.0)
 
     def dot(self, lifted: FloatArray) -> FloatArray:
@@ -250,8 +314,9 @@ class DenseProjection(Projection):
         points = self._points
         covariance = prior_covariance(*self._model, points, points)
         known = np.vstack([self._explained, self._loadings])
+        signs = np.r_[self._conditional.signs, np.ones(len(self._loadings))]
         for rows in blocks(points.size, points.size, cells=1 << 22):
-            covariance[rows] -= mx.matmul(known[:, rows].T, known)
+            covariance[rows] -= mx.matmul(known[:, rows].T * signs, known)
         return mx.gaussian_sampler(covariance, 1e-8 * self.prior_variance.max())
 
     def noise(self, rng: np.random.Generator, size: int) -> FloatArray:

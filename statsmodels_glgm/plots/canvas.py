@@ -115,11 +115,14 @@ def legend_above(ax: Any) -> None:
     """Put the legend where it cannot hide data, under any title."""
     entries = ax.get_legend_handles_labels()[1]
     is_one_line = len(entries) < 4 and sum(map(len, entries)) < 55
+    columns = len(entries) if is_one_line else 2 if len(entries) < 5 else 3
     ax.legend(
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
-        ncols=len(entries) if is_one_line else 2,
+        ncols=columns,
         frameon=False,
         fontsize="small",
     )
-    ax.set_title(ax.get_title(), fontsize="medium", pad=24 if is_one_line else 38)
+    ax.set_title(
+        ax.get_title(), fontsize="medium", pad=10 + 14 * -(-len(entries) // columns)
+    )

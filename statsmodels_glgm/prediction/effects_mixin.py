@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from .._util.arrays import FloatArray, Points
-from .._util.parameters import Derived
+from .._util.parameters import Derived, Role
 from ..fitted.curves import wald_pvalue
 from ..fitted.latent import LatentFit
 from ..inference.settings import Stream
@@ -43,7 +43,12 @@ class EffectsMixin(R2Mixin):
             rows.update(derived)
         columns = ["estimate", "std_err", "lower", "upper"]
         table = pd.DataFrame.from_dict(rows, "index", columns=columns)
-        return table.loc[list(dict.fromkeys([*order, *rows]))]
+        regression = {
+            p.name for p in problem.all_parameters if p.role is Role.COEFFICIENT
+        }
+        return table.loc[
+            [k for k in dict.fromkeys([*order, *rows]) if k not in regression]
+        ]
 
     def _derived_row(self, derived: Derived, z: float) -> list[float]:
         """By the delta method, on the scale where its estimate is about normal."""

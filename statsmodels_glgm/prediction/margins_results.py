@@ -55,7 +55,12 @@ def read_margins(
     exog, offset, weights = fit.obs.exog, fit.obs.offset, fit.obs.frequency
     structure = fit.problem.structure
     varies = np.ptp(structure.prior_variance(fit.values, structure.units)) > 0
-    if structure.smooths or (varies and not fit.family.is_linear):
+    if fit.family.has_moving_mean:
+        raise NotImplementedError(
+            f"get_margeff is not available for the {fit.family.name} family. Take the "
+            "difference of two predictions."
+        )
+    if structure.smooths or (varies and fit.family.link_name != "identity"):
         raise NotImplementedError(
             "get_margeff is not available with smooths, nor under this link with random "
             "slopes, a varying coefficient or a random walk. Take the difference of two "

@@ -9,16 +9,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..families.base import OwnFamily
 from ..fitted.latent import LatentFit
 from ..host import DiagnosableResults
 from ..inputs import options
 from ..inputs.columns import require
 from ..inputs.offsets import NEUTRAL
 from ..latent.terms.effects import Effects
+from ..latent.terms.slopes import INTERCEPT
 from ..latent.terms.space_time import SpaceTimeField
 from .choice import WHICH, Choice, is_average
+from .coefficient import DesignSlope
 from .margins_results import GLGMMargins, read_margins
-from .new_data import NewData, read_new_data, warn_if_far, warn_if_long_after
+from .new_data import (
+    NewData,
+    read_new_data,
+    warn_if_beyond_smooths,
+    warn_if_far,
+    warn_if_long_after,
+)
 from .predictor import Predictor, Targets
 from .results import GLGMPrediction
 
@@ -46,7 +55,17 @@ class PredictionMixin(DiagnosableResults):
         use = "average" if over_groups else "none" if groups is False else "own"
         choice = Choice.of(structure, which, field, use, include_nugget)
         has_covariates = which in ("mean", "linear")
-        arguments.update(covariates=has_covariates, needed=choice.columns)
+        needed = choice.columns
+        if table.inflation and which == "mean":
+            needed |= set(table.keys_of(table.inflation).values()) - {INTERCEPT}
+        if table.predicts_rate and arguments["exposure"] is None:
+            arguments["exposure"] = 1.0
+        slope = None
+        if which == "coefficient" and choice.unit:
+            slope = DesignSlope.of(choice.unit, table, labels, fit.obs.exog)
+        arguments.update(
+            covariates=has_covariates or bool(slope and slope.varies), needed=needed
+        )
         arguments["field"] = isinstance(field, list | tuple) or bool(field)
         if over_groups or not has_covariates:
             arguments["groups"] = False
@@ -78,12 +97,14 @@ class PredictionMixin(DiagnosableResults):
             points = replace(
                 points, columns={**points.columns, choice.unit: np.ones(points.size)}
             )
-        if which == "coefficient":
-            own = table.columns[choice.unit][:, None]
-            design[:, (fit.obs.exog == own).all(axis=0)] = 1.0
+        if slope:
+            design = slope.at(data.frame, data.complete)
         # Factors are left out by their levels alone, which an observation then adds.
         points = structure.only([*choice.counted, *structure.factors], points)
-        return replace(data, targets=Targets(design, offset, points)), choice.averaged
+        inflation = table.inflation_design(points) if which == "mean" else None
+        return replace(
+            data, targets=Targets(design, offset, points, inflation)
+        ), choice.averaged
 
     def predict(
         self,
@@ -115,9 +136,10 @@ class PredictionMixin(DiagnosableResults):
             For the new rows. By default each is read from the column that the model's
             own was made from. If there is none it is left out, with a warning.
         which : {"mean", "linear", "field", "coefficient"}, default "mean"
-            The mean of the response; the linear predictor; the fields alone; or a
-            spatially varying coefficient, which is its field plus that of its ``by``
-            column in the formula.
+            The mean of the response, with any structural zeros; the linear
+            predictor; the fields alone; or a
+            spatially varying coefficient, which is its field plus the slope of the
+            formula in its ``by`` column.
         coords : array_like or list of str, optional
             The new locations, if `exog` does not hold them.
         groups : array_like, dict, False or "average", optional
@@ -129,8 +151,8 @@ class PredictionMixin(DiagnosableResults):
             smooths. Names choose the fields that count. Under ``which="field"`` one name
             gives that field itself, not multiplied by its ``by``.
         columns : dict, optional
-            The new rows' times, ``by`` values and ``exog_re`` columns by name, if `exog`
-            does not hold them.
+            The new rows' times, ``by`` values, and columns of ``exog_re`` and ``exog_infl``,
+            by name, if `exog` does not hold them.
         include_nugget : bool or "average", optional
             False, the default, sets the nugget to zero. True counts a data location's
             own, or else a new one. "average" takes the mean over it, which is what the
@@ -158,6 +180,7 @@ class PredictionMixin(DiagnosableResults):
             field=field,
             columns=columns,
         )
+        warn_if_beyond_smooths(self._fit, data, which)
         predictor = Predictor(self._fit, False, averaged)
         mean = GLGMPrediction(
             self, data, which, predictor, None, n_jobs, progress
@@ -228,10 +251,15 @@ class PredictionMixin(DiagnosableResults):
             field=field,
             columns=columns,
         )
+        warn_if_beyond_smooths(self._fit, data, which)
         weights = None
         if trials is not None and not self._fit.family.has_trials:
             raise ValueError(
                 "trials is for the binomial family. Use exposure or var_weights."
+            )
+        if var_weights is not None and isinstance(self._fit.family, OwnFamily):
+            raise ValueError(
+                f"var_weights has no meaning for the {self._fit.family.name} family."
             )
         if trials is not None and var_weights is not None:
             raise ValueError("Give trials or var_weights, not both.")
@@ -254,7 +282,7 @@ class PredictionMixin(DiagnosableResults):
         counted = self._fit.problem.structure.terms_at(data.targets.points)
         uncertain = which == "coefficient" or all(term.is_smooth for term in counted)
         uncertain |= options.flag(param_uncertainty, "param_uncertainty")
-        predictor = Predictor(self._fit, uncertain, averaged)
+        predictor = Predictor(self._fit, uncertain, averaged, which == "mean")
         is_chosen = include_nugget is not None or not field
         return GLGMPrediction(
             self, data, which, predictor, weights, n_jobs, progress, is_chosen

@@ -13,11 +13,13 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._util.arrays import BoolArray, FloatArray, IntArray, Points
 from .._util.messages import warn
 from ..families.base import Family
+from ..fitted.latent import LatentFit
 from ..inputs.columns import (
     as_frame,
     as_numbers,
     as_vector,
     column,
+    name_rows,
     preview,
     same_rows,
     to_pandas,
@@ -41,6 +43,8 @@ from .predictor import Targets
 
 # A forecast for longer than this many times the survey's length is likely a slip.
 _MOST_SPANS = 10
+# A standard error of a log above which the mean is well above the median.
+_UNKNOWN = 1.0
 
 
 @dataclass(frozen=True)
@@ -343,6 +347,30 @@ def warn_if_long_after(time: Time, times: FloatArray) -> None:
             f"those of the data, which span {time.span:.4g}. Check their units.",
             ValueWarning,
         )
+
+
+def warn_if_beyond_smooths(fit: LatentFit, data: NewData, which: str) -> None:
+    """The error of a curve grows without limit beyond the data, and a mean's with it."""
+    if which != "mean" or fit.family.link_name == "identity":
+        return
+    for term in fit.problem.structure.smooths:
+        if not (rows := term.is_beyond(data.targets.points)).any():
+            continue
+        some, is_unknown = (
+            data.targets.take(rows),
+            np.zeros(len(data.index), dtype=bool),
+        )
+        errors = np.sqrt(fit.curves.at(some.exog, some.points)[1])
+        is_unknown[np.flatnonzero(data.complete)[rows]] = errors > _UNKNOWN
+        if is_unknown.any():
+            warn(
+                "{} was fitted from {:.4g} to {:.4g}, ".format(term.name, *term.span)
+                + f"and is extrapolated in {name_rows(data.index, is_unknown)}, with a "
+                f"standard error of up to {errors.max():.2g} on the {fit.family.link_name} "
+                "scale. That distorts their means, and any total. Clip the covariate to the "
+                "data's range, or leave those rows out.",
+                ValueWarning,
+            )
 
 
 def warn_if_far(sites: Sites, coords: FloatArray, metric: str) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from .._util.arrays import FloatArray, Points, Rows, blocks
 from .._util.parallel import run_all
 from ..families.averaging import Averaging
+from ..families.base import Family
 from ..fitted.latent import LatentFit
 from ..inference import laplace
 from ..inference.approximation import Approximation
@@ -32,9 +33,17 @@ class Targets:
     exog: FloatArray
     offset: FloatArray
     points: Points
+    inflation: FloatArray | None = None
 
     def take(self, rows: Rows) -> Targets:
-        return Targets(self.exog[rows], self.offset[rows], self.points.take(rows))
+        inflation = None if self.inflation is None else self.inflation[rows]
+        return Targets(
+            self.exog[rows], self.offset[rows], self.points.take(rows), inflation
+        )
+
+    def bound(self, family: Family, trials: FloatArray | None = None) -> Family:
+        trials = np.ones(len(self.offset)) if trials is None else trials
+        return family.on(family.side_of(trials, self.inflation))
 
 
 @dataclass(frozen=True)
@@ -49,12 +58,14 @@ class Predictor:
     param_uncertainty: bool
     #: The terms that the mean is averaged over.
     averaged: tuple[Effects, ...] = ()
+    #: Whether it is a mean that is wanted, which a family's parameters may move.
+    is_of_mean: bool = False
 
-    def averaging(self, points: Points, values: Values | None = None) -> Averaging:
-        parts = (
-            term.variance(values or self.fit.values, points) for term in self.averaged
-        )
-        return Averaging.of(self.fit.family, sum(parts, np.zeros(points.size)))
+    def averaging(self, targets: Targets, values: Values | None = None) -> Averaging:
+        values, points = values or self.fit.values, targets.points
+        parts = (term.variance(values, points) for term in self.averaged)
+        family = targets.bound(self.fit.family.at(values))
+        return Averaging.of(family, sum(parts, np.zeros(points.size)))
 
     @cached_property
     def _nudged(self) -> tuple[FloatArray, list[Approximation]]:
@@ -75,22 +86,26 @@ class Predictor:
         drift, modes = self._nudged
         here = projection.mean(self.fit.evaluation.mode.lifted_mean)
         slopes = [targets.exog @ problem.to_params[:p, :p] + projection.mean(drift)]
-        averaging = self.averaging(targets.points)
-        widening = {each.name for term in self.averaged for each in term.parameters}
-        for parameter, mode in zip(problem.parameters, modes, strict=True):
+        moving = {each.name for term in self.averaged for each in term.parameters}
+        if self.is_of_mean and self.fit.family.has_moving_mean:
+            moving |= set(self.fit.family.values)
+        for name, mode in zip(problem.names, modes, strict=True):
             there = mode.conditional.project(targets.points).mean(mode.lifted_mean)
-            if parameter.name in widening:
-                # A larger variance moves the average as this change in eta would.
-                nudged = parameter.nudged(self.fit.values, _STEP)
-                wider, eta = (
-                    self.averaging(targets.points, nudged),
-                    self._fixed_part(targets) + here,
-                )
-                there += averaging.backward(wider.forward(eta))
-                there -= averaging.backward(averaging.forward(eta))
+            if name in moving:
+                eta = self._fixed_part(targets) + here
+                there += self._as_shift(targets, eta, mode.conditional.prior.values)
             slopes.append((there - here) / _STEP)
         variances, axes = np.linalg.eigh(self.fit.found.covariance)
         return np.column_stack(slopes) @ (axes * np.sqrt(np.maximum(variances, 0.0)))
+
+    def _as_shift(
+        self, targets: Targets, eta: FloatArray, values: Values
+    ) -> FloatArray:
+        """The change in eta that moves the mean as these other parameters do."""
+        ours, theirs = self.averaging(targets), self.averaging(targets, values)
+        slope = (ours.mean(eta + _STEP) - ours.mean(eta - _STEP)) / (2 * _STEP)
+        change = theirs.mean(eta) - ours.mean(eta)
+        return np.divide(change, slope, out=np.zeros(len(eta)), where=slope > 0)
 
     def _fixed_part(self, targets: Targets) -> FloatArray:
         return targets.offset + targets.exog @ self.fit.coef

@@ -26,6 +26,8 @@ from .regions import Regions, crossed, read_regions, warn_if_uncovered
 
 # The relative change in a regional mean that is worth a warning.
 _NUGGET_MATTERS = 0.02
+# Fewer draws cannot place a mean outside an interval.
+_ENOUGH_DRAWS = 200
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class RegionalMixin:
 
     @cached_property
     def _averaging(self) -> Averaging:
-        return self._predictor.averaging(self._data.targets.points)
+        return self._predictor.averaging(self._data.targets)
 
     def _batches(
         self, predictor: Predictor, rows: Rows, size: int, rng: Any
@@ -115,7 +117,31 @@ class RegionalMixin:
         if coverage is not None:
             extent["coverage"] = coverage
         draws = np.hstack([averager @ batch for batch in batches])
+        self._warn_of_tails(means, draws, averager, used)
         return _Statistics(means, draws, reached, extent)
+
+    def _warn_of_tails(
+        self,
+        means: FloatArray,
+        draws: FloatArray,
+        averager: sparse.csr_array,
+        used: IntArray,
+    ) -> None:
+        if draws.shape[1] < _ENOUGH_DRAWS or self._which != "mean":
+            return
+        is_above = np.mean(draws < means[:, None] * (1 - 1e-3), axis=1) > 0.975
+        if self._fit.family.link_name != "log" or not is_above.any():
+            return
+        k, data = int(np.argmax(is_above)), self._data
+        parts = averager[[k]].toarray()[0] * data.spread(self._moments[0])[used]
+        warn(
+            f"A mean of {means[k]:.3g} lies above its own 95% interval, where the median is "
+            f"{np.median(draws[k]):.3g}. It is ruled by rows that the data say little of; "
+            f"row {preview(data.index[used[[np.argmax(parts)]]])} gives "
+            f"{parts.max() / means[k]:.0%} of it. Leave out cells far beyond the data's "
+            "covariates or sites, or report the interval alone.",
+            ValueWarning,
+        )
 
     def _regions(self, by: Any, clipped: bool) -> Regions:
         regions = read_regions(by, self._data)
@@ -178,8 +204,8 @@ class RegionalMixin:
         -----
         ValueWarning
             If ``include_nugget`` was not given, and averaging over the nugget would
-            change a region's mean by more than 2%; or if a total is for only part of its
-            polygon.
+            change a region's mean by more than 2%; if a total is for only part of its
+            polygon; or if a few uncertain rows lift a mean above its interval.
         """
         alpha = options.probability(alpha)
         if param_uncertainty is None:
@@ -225,9 +251,11 @@ class RegionalMixin:
         wanted = as_fitted(pd.Series(ends, dtype=object), levels, "time").tolist()
         for given, label in zip(ends, wanted, strict=True):
             if label not in levels:
+                shown = pd.Categorical(levels).categories
+                shown = shown.astype(str) if shown.dtype.kind == "M" else shown
                 raise ValueError(
                     f"No row of the prediction is at the time {given!r}; its times are "
-                    f"{preview(levels, 12)}. Predict for both times at once."
+                    f"{preview(shown, 12)}. Predict for both times at once."
                 )
         if wanted[0] == wanted[1]:
             raise ValueError("start and end are the same time.")
@@ -300,7 +328,7 @@ class RegionalMixin:
         columns["change_ci_lower"], columns["change_ci_upper"] = np.quantile(
             change, tails, axis=1
         )
-        if self._which == "mean" and not self._fit.family.is_linear:
+        if self._which == "mean" and self._fit.family.mean_range[0] >= 0:
             ratios = np.quantile(
                 after / np.maximum(before, 1e-300), [0.5, *tails], axis=1
             )
@@ -311,17 +339,23 @@ class RegionalMixin:
         paired = replace(found, reached=found.reached[0::2] & found.reached[1::2])
         return regions.table.assign(**paired.table(**columns))
 
+    def _over_nugget(self, among: BoolArray) -> FloatArray:
+        nugget, ours = self._fit.problem.structure.nugget, self._predictor
+        assert nugget
+        wider = replace(ours, averaged=(*ours.averaged, nugget))
+        averaging = wider.averaging(self._data.targets.take(among))
+        return self._marginals.take(among).expect_by_row(averaging.mean_of_rows)
+
     def _warn_of_nugget(
         self, averager: sparse.csr_array, among: BoolArray, means: FloatArray
     ) -> None:
-        nugget, ours = self._fit.problem.structure.nugget, self._predictor
-        if self._nugget_is_chosen or self._which != "mean" or nugget is None:
+        if (
+            self._nugget_is_chosen
+            or self._which != "mean"
+            or not self._fit.problem.structure.nugget
+        ):
             return
-        points = self._data.targets.points.take(among)
-        averaging = replace(ours, averaged=(*ours.averaged, nugget)).averaging(points)
-        others = averager @ self._marginals.take(among).expect_by_row(
-            averaging.mean_of_rows
-        )
+        others = averager @ self._over_nugget(among)
         excess = np.abs(others - means) - _NUGGET_MATTERS * np.abs(means)
         if excess.max(initial=0.0) > 0:
             k = np.argmax(excess)

@@ -13,16 +13,16 @@ import pandas as pd
 
 from .._util.arrays import FloatArray
 from .._util.brief import Brief
+from ..fitted.predictive import Forecast, Predictive
 from ..inference.marginals import Marginals
 from ..inference.posterior import require_room_for_draws
 from ..inputs import options
 from ..inputs.places import Places, Stack, find_stack, read_stack
 from ..latent.terms.field import FIELD
-from . import observation
 from .atlas import KINDS, Atlas, read_colours
 from .dataset import as_dataset
 from .new_data import NewData
-from .predictor import Predictor, Targets
+from .predictor import Predictor
 from .regional_mixin import RegionalMixin
 
 _ROWS_IN_REPR = 5
@@ -106,7 +106,7 @@ class GLGMPrediction(Brief, RegionalMixin):
         )
 
     def _check_threshold(self, threshold: FloatArray) -> None:
-        is_proportion = self._fit.family.has_trials
+        is_proportion = self._fit.family.mean_range[1] == 1
         if self._which == "mean" and is_proportion and np.any(threshold > 1):
             raise ValueError(
                 f"threshold must be a proportion, not {np.nanmax(threshold):g}. "
@@ -114,10 +114,12 @@ class GLGMPrediction(Brief, RegionalMixin):
             )
 
     def _link_threshold(self, threshold: FloatArray) -> FloatArray:
-        if self._which != "mean" or self._fit.family.is_linear:
+        if self._which != "mean" or self._fit.family.link_name == "identity":
             return threshold
+        family = self._averaging.family
         with np.errstate(divide="ignore"):
-            eta = self._fit.family.eta_of(np.maximum(threshold, 0.0))
+            eta = family.eta_of(np.maximum(threshold, 0.0))
+        eta[threshold <= family.mean_range[0]] = -np.inf
         return self._averaging.backward(eta)
 
     def exceedance(self, threshold: Any, *, obs: bool = False) -> Any:
@@ -138,14 +140,14 @@ class GLGMPrediction(Brief, RegionalMixin):
         level = self._data.vector(threshold, "threshold")[self._data.complete]
         self._check_threshold(level)
         if options.flag(obs, "obs"):
-            chance = observation.exceedance(self._fit, *self._observed, level)
+            chance = self._observed.exceedance(level)
         else:
             chance = self._marginals.exceedance(self._link_threshold(level))
         return self._labelled(chance, "exceedance")
 
     @cached_property
-    def _observed(self) -> tuple[Marginals, FloatArray]:
-        """The linear predictor of a new observation in each row, and its weight."""
+    def _observed(self) -> Forecast:
+        """Of a new observation in each row."""
         fit, targets = self._fit, self._data.targets
         if self._which != "mean":
             raise ValueError("An observation needs which='mean'.")
@@ -162,10 +164,10 @@ class GLGMPrediction(Brief, RegionalMixin):
         )
         eta = self._marginals
         if points.levels.keys() != targets.points.levels.keys():
-            noisy = Targets(targets.exog, targets.offset, points)
+            noisy = replace(targets, points=points)
             predictor = replace(self._predictor, averaged=())
             eta = predictor.marginals(noisy, *self._running)
-        return eta, weights
+        return Predictive(targets.bound(fit.family, weights), fit.scale, eta, weights)
 
     def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> FloatArray:
         """Return equal-tailed intervals, as two columns; see `summary_frame`."""
@@ -173,7 +175,8 @@ class GLGMPrediction(Brief, RegionalMixin):
         tails = alpha / 2, 1 - alpha / 2
         if obs:
             limits = [
-                observation.quantile(self._fit, *self._observed, q) for q in tails
+                self._observed.quantile(np.full(self._data.complete.sum(), q))
+                for q in tails
             ]
         else:
             limits = [self._transform(self._marginals.quantile(q)) for q in tails]
@@ -250,6 +253,9 @@ class GLGMPrediction(Brief, RegionalMixin):
             link = fit.family.link_name
             return name if link == "identity" else f"{name} ({link} scale)"
         name = self._labels.quantity(fit.family.has_trials)
+        source = self._labels.source
+        if source and source.predicts_rate and not self._data.targets.offset.any():
+            return "intensity"
         is_rate = fit.obs.offset.any() and not self._data.targets.offset.any()
         is_rate &= fit.family.link_name == "log"
         return f"{name} per unit of exposure" if is_rate else name
@@ -378,7 +384,7 @@ class GLGMPrediction(Brief, RegionalMixin):
         atlas = self._atlas(by, threshold, alpha)
         return as_dataset(atlas.table, atlas.titles, atlas.places, atlas.stack, crs)
 
-    def _brief(self) -> tuple[str, pd.DataFrame, list[str]]:
+    def _head(self) -> GLGMPrediction:
         """Only the rows that are shown are computed: a grid may have millions."""
         data, head = self._data, copy.copy(self)
         complete = data.complete[:_ROWS_IN_REPR]
@@ -388,6 +394,10 @@ class GLGMPrediction(Brief, RegionalMixin):
         )
         for cached in ("_marginals", "_moments", "_averaging"):
             vars(head).pop(cached, None)
+        return head
+
+    def _brief(self) -> tuple[str, pd.DataFrame, list[str]]:
+        data, head = self._data, self._head()
         title = f"Prediction of {self._quantity} at {len(data.index):,} rows"
         if lacking := (~data.complete).sum():
             title += f", {lacking:,} of them with a missing input"

@@ -57,14 +57,14 @@ def score_fold(
     """Refit without the fold's rows and score them; NaN if there is no such fit."""
     rows, seed = fold
     try:
-        refit, eta = fit.held_out(rows, hold_variances=False)
+        refit, forecast = fit.forecast(rows)
     except REFIT_FAILURES:
         return np.full((len(rows), len(COLUMNS)), np.nan), None
     if not refit.converged:
         return np.full((len(rows), len(COLUMNS)), np.nan), refit.doubt
     rng = np.random.default_rng(seed)
-    scores = observation.scores(refit, eta, fit.obs.y[rows], fit.law_weights[rows], rng)
-    return np.column_stack([eta.expect(refit.inverse_link), scores]), refit.doubt
+    scores = observation.scores(forecast, fit.obs.y[rows], rng)
+    return np.column_stack([forecast.mean(), scores]), refit.doubt
 
 
 def pit_histogram(

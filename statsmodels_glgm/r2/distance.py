@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy import interpolate
 from statsmodels.genmod.families import varfuncs
 
 from .._util.arrays import FloatArray
@@ -42,8 +43,32 @@ def _numerical_arc(
     return width * arc
 
 
+def _power_arc(power: float) -> Distance:
+    """The arc from zero is the mean times a smooth function of the log of V's slope there."""
+    log_slopes, exponent = np.arange(-20, 40, 0.04), power - 1
+    # The integral over v of sqrt(1 + (slope * v**exponent)**2), with v = t**3.
+    t = (_NODES + 1) / 2
+    terms = np.hypot(1.0, np.exp(log_slopes)[:, None] * t ** (3 * exponent))
+    stretch = interpolate.CubicSpline(
+        log_slopes, np.log(terms @ (1.5 * t**2 * _WEIGHTS))
+    )
+
+    def primitive(mu: FloatArray) -> FloatArray:
+        at = np.log(power) + exponent * np.log(np.maximum(mu, 1e-300))
+        inside = np.clip(at, log_slopes[0], log_slopes[-1])
+        return mu * np.exp(stretch(inside) + np.maximum(at - inside, 0.0))
+
+    return lambda a, b: (primitive(b) - primitive(a)) ** 2
+
+
 def arc_distance(variance: varfuncs.VarianceFunction) -> Distance:
     coefficients = variance_polynomial(variance)
+    if (
+        coefficients is None
+        and type(variance) is varfuncs.Power
+        and 1 < variance.power < 2
+    ):
+        return _power_arc(variance.power)
     if coefficients is None:
         return lambda a, b: _numerical_arc(a, b, variance.deriv) ** 2
     linear, quadratic = coefficients
@@ -61,6 +86,8 @@ def unit_deviance(family: Family) -> Distance:
 
 
 def named_distance(name: str, family: Family) -> Distance:
+    if name == "arc" and family.has_constant_variance:
+        return squared_error
     if name == "arc":
         return arc_distance(family.variance)
     return unit_deviance(family) if name == "deviance" else squared_error

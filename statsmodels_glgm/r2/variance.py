@@ -45,7 +45,7 @@ def _latent_variance(fit: Fit, residual: str | None) -> float | None:
 
 def _delta_variance(fit: Fit, mu: FloatArray, scale: float) -> float:
     used = fit.obs.total_weights > 0
-    each = scale / (fit.family.weights(mu[used]) * fit.obs.weights[used])
+    each = scale / (fit.family.take(used).weights(mu[used]) * fit.obs.weights[used])
     return float(np.average(each, weights=fit.obs.frequency[used]))
 
 
@@ -73,7 +73,7 @@ def piepho_variances(
         scale *= fit.df_resid / fit.obs.count
     noise = _latent_variance(fit, residual)
     noise = noise or _delta_variance(
-        fit, fit.family.link.inverse(fit.fixed_part + fit.bends), scale
+        fit, fit.family.mean(fit.fixed_part + fit.bends), scale
     )
     return _variances(fit, kind, noise)
 

@@ -30,7 +30,7 @@ class Convention:
 
     def loss(self, fit: Fit) -> Loss:
         y, weights = fit.obs.y[:, None], fit.obs.total_weights[:, None]
-        between = named_distance(self.distance, fit.family)
+        between = named_distance(self.distance, fit.family.yardstick)
 
         def by_group(rows: slice, mu: FloatArray) -> FloatArray:
             return weights[rows] * between(y[rows], mu)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..diagnostics import goodness, residuals
 from ..diagnostics.influence import Influence
+from ..diagnostics.zeros import count_zeros, why_no_zeros
 from ..fitted.base import Fit
 from ..inputs.columns import name_rows
 from ..r2.pseudo import Measures
@@ -62,3 +63,9 @@ def lone_rows_note(influence: Influence, rows: pd.Index) -> list[str]:
         f"A coefficient rests on one row alone (the only one of a category, say) at "
         f"{name_rows(rows, lone)}, which the ranking of influence leaves out."
     ]
+
+
+def zeros_note(influence: Influence) -> list[str]:
+    """Only a clear misfit is mentioned unasked."""
+    fit = influence.fit
+    return [] if why_no_zeros(fit) else count_zeros(influence).notes(fit.family, 0.001)

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .._util.markup import Summary
 from .._util.messages import warn
+from .._util.parameters import Role
 from ..fitted.base import Doubt
 from ..inference.settings import METHOD_NAMES, Settings
 from ..latent.structure import Structure
@@ -18,8 +20,8 @@ from ..latent.terms.space_time import SpaceTimeField
 from ..r2 import caveats
 from ..r2 import table as r2
 from ..r2.zhang import Convention
-from .blocks import diagnostic_blocks, level_note, lone_rows_note, r2_block
-from .layout import Content, Items
+from .blocks import diagnostic_blocks, level_note, lone_rows_note, r2_block, zeros_note
+from .layout import Content, Items, first_style
 
 _TOTALS_AGREE = 0.1
 _R2_TITLES = {
@@ -67,7 +69,7 @@ def _header(results: Any, yname: str | None) -> tuple[Items, Items]:
 def _variance_block(results: Any, alpha: float) -> pd.DataFrame:
     table = results._variance_table(alpha)
     block = table.map(lambda value: _number(value) if np.isfinite(value) else "-")
-    block.loc[list(results._fit.problem.spec.fixed), "std_err"] = "fixed"
+    block.loc[block.index.isin(results._fit.problem.spec.fixed), "std_err"] = "fixed"
     return block.set_axis(
         ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1
     )
@@ -149,6 +151,16 @@ def _total_note(fit: Any) -> list[str]:
     return [f"{note} {fit.family.advice_on_totals}".strip()]
 
 
+def regression_names(
+    results: Any, xname: Sequence[str] | None = None
+) -> dict[int, str]:
+    """By their place in ``params``: the coefficients, and then those of any inflation."""
+    problem, names = results._fit.problem, results._labels.coefficients
+    shown = dict(enumerate(names if xname is None else list(xname)[: len(names)]))
+    later = enumerate(problem.parameters, start=len(names))
+    return shown | {j: each.name for j, each in later if each.role is Role.COEFFICIENT}
+
+
 def brief(results: Any) -> tuple[str, pd.DataFrame, list[str]]:
     """The estimates and the doubts, without the refits of a summary."""
     fit, labels = results._fit, results._labels
@@ -156,10 +168,12 @@ def brief(results: Any) -> tuple[str, pd.DataFrame, list[str]]:
         f"{fit.family.name} GLGM of {labels.response}, fitted to "
         f"{len(fit.obs):,} rows by {_method_name(fit.settings)}"
     )
-    p = len(labels.coefficients)
-    columns = np.column_stack([results.params, results.bse, results.conf_int()])[:p]
+    shown = regression_names(results)
+    columns = np.column_stack([results.params, results.bse, results.conf_int()])[
+        list(shown)
+    ]
     variances = results.variance_params
-    table = pd.DataFrame(columns, labels.coefficients, variances.columns)
+    table = pd.DataFrame(columns, list(shown.values()), variances.columns)
     notes = [str(check) for check in results._checks if not check.passed]
     notes.append(
         "Intervals are 95%. summary() adds the likelihood, R² and diagnostics."
@@ -172,6 +186,65 @@ def _is_slow_to_fit(fit: Any) -> bool:
     return (
         fit.problem.spec.neighbors is not None or sites > 1500 or len(fit.obs) > 20_000
     )
+
+
+def _r2_figures(fit: Any, with_partial: bool, notes: list[str]) -> pd.DataFrame:
+    """What must be said of them is added to `notes`."""
+    shares = {}
+    for name, share in r2.giorgi(fit, Convention(), with_partial).items():
+        shares[_R2_TITLES[name]] = share
+        notes += caveats.of_share(share, f"{name}()")
+        if share.is_ruled_by_tails or (name == "glgm_r2" and share.value < 0):
+            shares[f"{_R2_TITLES[name]}, by deviance"] = share.by_deviance()
+    if not with_partial:
+        notes.append(
+            "The partial R-squared needs a long refit: call partial_r2() for it."
+        )
+    return r2_block(r2.with_errors(shares))
+
+
+def of_hurdle(results: Any, alpha: float) -> Summary:
+    """Each part's coefficients, then their variances, then what is of the whole."""
+    parts = {
+        "presence": results.presence._results,
+        "positive": results.positive._results,
+    }
+    names, columns, blocks, notes = [], [], [], []
+    for name, part in parts.items():
+        shown = regression_names(part)
+        names += [f"{name}: {each}" for each in shown.values()]
+        own = part.params, part.bse, part.tvalues, part.pvalues, part.conf_int(alpha)
+        columns.append([each[list(shown)] for each in own])
+        tables = [_smooth_block(part)] * bool(part._labels.smooths) + [
+            _variance_block(part, alpha)
+        ]
+        blocks += [each.rename(index=f"{name}: {{}}".format) for each in tables]
+        notes += [f"In the {name} part: {note}" for note in _notes(part)]
+    fit = results._fit
+    with_partial = fit.knows(fit.no_covariates) or not _is_slow_to_fit(fit.presence)
+    notes += [message for _, message in results._doubts(with_partial)]
+    blocks.append(_r2_figures(fit, with_partial, notes))
+    left, _ = _header(parts["positive"], None)
+    left[1] = "Model:", "Hurdle GLGM"
+    right = [
+        ("No. Observations:", str(results.nobs)),
+        ("No. Positive:", str(results.positive.nobs)),
+        ("Log-Likelihood:", f"{results.llf:.2f}"),
+        ("AIC:", f"{results.aic:.2f}"),
+        ("BIC:", f"{results.bic:.2f}"),
+        ("Converged:", "Yes" if results.converged else "No"),
+    ]
+    stacked = tuple(np.concatenate(pair) for pair in zip(*columns, strict=True))
+    content = Content(
+        "Hurdle Geostatistical Model Results",
+        left,
+        right,
+        names,
+        stacked,
+        blocks,
+        notes,
+    )
+    return first_style(parts["positive"], content, alpha)
 
 
 def describe(
@@ -194,30 +267,23 @@ def describe(
             doubt is Doubt.UNCONVERGED
         ):  # the others are traits of the model, not mishaps
             warn(message, ConvergenceWarning)
-    shares = {}
-    for name, share in r2.giorgi(fit, Convention(), with_partial).items():
-        shares[_R2_TITLES[name]] = share
-        notes += caveats.of_share(share, f"{name}()")
-        if share.is_ruled_by_tails or (name == "glgm_r2" and share.value < 0):
-            shares[f"{_R2_TITLES[name]}, by deviance"] = share.by_deviance()
-    if not with_partial:
-        notes.append(
-            "The partial R-squared needs a long refit: call partial_r2() for it."
-        )
+    r2_figures = _r2_figures(fit, with_partial, notes)
     blocks = [_smooth_block(results)] if labels.smooths else []
     blocks += [
         _variance_block(results, alpha),
-        r2_block(r2.with_errors(shares)),
+        r2_figures,
     ]
     if diagnostics:
         blocks += diagnostic_blocks(results._influence, labels.rows)
         notes += lone_rows_note(results._influence, labels.rows)
+        notes += zeros_note(results._influence)
+    shown = regression_names(results, xname)
     columns = results.params, results.bse, results.tvalues, results.pvalues
     return Content(
         title or "Generalized Linear Geostatistical Model Results",
         *_header(results, yname),
-        labels.coefficients if xname is None else list(xname)[:p],
-        tuple(column[:p] for column in (*columns, results.conf_int(alpha))),
+        list(shown.values()),
+        tuple(column[list(shown)] for column in (*columns, results.conf_int(alpha))),
         blocks,
         notes,
     )

@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._util.arrays import IntArray
 from .._util.extras import optional
 from ..families.stock import pack_family, unpack_family
 from ..fitted.base import LogLikelihood
 from ..fitted.latent import LatentFit
 from ..inference.estimate import Estimate
-from ..inference.estimation import with_neighbor_check
+from ..inference.estimation import with_posterior_checks
 from ..inference.evaluation import Evaluation
+from ..inference.modes import SecondMode
 from ..inference.monte_carlo.mixing import Mixing
 from ..inference.neighbor_check import NeighborEffect
 from ..inference.problem import Problem
@@ -36,7 +38,11 @@ from .formulas import pack_formula, unpack_formula
 from .tables import State, pack_frame, pack_index, unpack_frame, unpack_index
 
 FORMAT = 2
-_PARTS = {"mixing": Mixing, "neighbor_effect": NeighborEffect}
+_PARTS = {
+    "mixing": Mixing,
+    "neighbor_effect": NeighborEffect,
+    "second_mode": SecondMode,
+}
 _KERNELS = {
     "Exponential": kernels.Exponential,
     "Matern": kernels.Matern,
@@ -90,6 +96,8 @@ def _pack_latent(table: Table) -> State:
             for text, side in table.sides.items()
         },
         "written": table.written,
+        "inflation": table.inflation and tuple(table.inflation),
+        "predicts_rate": table.predicts_rate,
     }
 
 
@@ -112,11 +120,13 @@ def _with_latent(table: Table, state: State) -> Table:
         smooths=tuple(SmoothCall(*call) for call in state["smooths"]),
         sides=sides,
         written=state["written"],
+        inflation=state["inflation"] and Bar(*state["inflation"]),
+        predicts_rate=state["predicts_rate"],
     )
 
 
-def pack_model(model: Any) -> State:
-    table, where = model._table, model._table.coordinates
+def pack_table(table: Table, terms: dict[str, IntArray]) -> State:
+    where = table.coordinates
     return {
         "index": pack_index(table.index),
         "endog": pack_frame(table.endog),
@@ -127,13 +137,19 @@ def pack_model(model: Any) -> State:
         "coordinates": where and dict(vars(where)),
         "groups": {name: pack_frame(labels) for name, labels in table.groups.items()},
         "frame": None if table.frame is None else pack_frame(table.frame),
-        "formula": table.formula and pack_formula(table.formula, model._labels.terms),
+        "formula": table.formula and pack_formula(table.formula, terms),
         "left_out": dict(table.left_out),
         "sources": {name: tuple(source) for name, source in table.sources.items()},
-        "family": pack_family(model._problem.family),
-        "terms": model._terms,
         "columns": dict(table.columns),
         "latent": _pack_latent(table),
+    }
+
+
+def pack_model(model: Any) -> State:
+    return {
+        **pack_table(model._table, model._labels.terms),
+        "family": pack_family(model._problem.family),
+        "terms": model._terms,
         "references": references(model._problem),
         "covariance": _pack_kernel(model.covariance),
         "nugget": model.nugget,
@@ -164,8 +180,7 @@ def _sources(state: State, frame: pd.DataFrame) -> dict[str, Source]:
     )
 
 
-def unpack_model(state: State) -> tuple[Table, dict[str, Any], Settings]:
-    """Return the model's rows, its other arguments, and the settings of its last fit."""
+def unpack_table(state: State) -> Table:
     index = unpack_index(state["index"])
     exog = unpack_frame(state["exog"], index)
     frame = None if state["frame"] is None else unpack_frame(state["frame"], index)
@@ -187,8 +202,11 @@ def unpack_model(state: State) -> tuple[Table, dict[str, Any], Settings]:
         sources,
         columns=state.get("columns", {}),
     )
-    if "latent" in state:
-        table = _with_latent(table, state["latent"])
+    return _with_latent(table, state["latent"]) if "latent" in state else table
+
+
+def unpack_model(state: State) -> tuple[Table, dict[str, Any], Settings]:
+    """Return the model's rows, its other arguments, and the settings of its last fit."""
     arguments = {
         "family": unpack_family(state["family"]),
         "_terms": state.get("terms", ()),
@@ -198,7 +216,7 @@ def unpack_model(state: State) -> tuple[Table, dict[str, Any], Settings]:
         "approx": "exact" if state["neighbors"] is None else "vecchia",
         "neighbors": state["neighbors"],
     }
-    return table, arguments, Settings(**state["settings"])
+    return unpack_table(state), arguments, Settings(**state["settings"])
 
 
 def pack_fit(fit: LatentFit) -> State:
@@ -223,7 +241,7 @@ def _checked(
     if settings.method == "laplace":
         mode = Evaluation(problem, settings, found.x).mode
         found = replace(found, laplace_error=error_by_one_step(problem, found, mode))
-    return with_neighbor_check(problem, found)
+    return with_posterior_checks(problem, found)
 
 
 def unpack_fit(state: State, model: Any) -> LatentFit:

@@ -51,16 +51,17 @@ class SteinTables:
         log_density -= log_density.max(axis=1, keepdims=True)
         left, right = cell_weights(tilted.grid, log_density)
         divisor = tilted.sd[:, None] ** 2 * np.exp(np.maximum(log_density, -300))
-        middle = left.shape[1] // 2
+        is_before = np.arange(divisor.shape[1]) <= log_density.argmax(axis=1)[:, None]
         for values in functions(tilted.grid):
             cells = left * values[:, :-1] + right * values[:, 1:]
             mean = cells.sum(axis=1) / (left + right).sum(axis=1)
             cells -= mean[:, None] * (left + right)
-            # Each half is summed from its own tail, where the sums are small.
-            table = np.zeros_like(divisor)
-            table[:, 1 : middle + 1] = np.cumsum(cells[:, :middle], axis=1)
-            table[:, -2:middle:-1] = -np.cumsum(cells[:, :middle:-1], axis=1)
-            tables.append((table / divisor).ravel().astype(np.float32))
+            # Each side of the mode is summed from its own tail, where the sums are small.
+            rising, falling = np.zeros((2, *divisor.shape))
+            rising[:, 1:] = np.cumsum(cells, axis=1)
+            falling[:, -2::-1] = -np.cumsum(cells[:, ::-1], axis=1)
+            table = np.where(is_before, rising, falling) / divisor
+            tables.append(table.clip(-1e30, 1e30).ravel().astype(np.float32))
         self._tables = np.reshape(tables, (len(tables), divisor.size))
 
     def totals(self, deltas: FloatArray, factors: FloatArray) -> FloatArray:
@@ -106,10 +107,8 @@ class Correction:
         shifts = moves - conditional.solve(w * moves)[1]
         for shift, widening in zip(shifts.T, self._widening, strict=True):
             yield shift[:, None] * slope + 0.5 * widening[:, None] * bend
-        changes = zip(
-            data.family.parameters, data.parameter_derivatives(f), strict=True
-        )
-        for parameter, (change, _, _) in changes:
+        changes = data.kernel_derivatives(f) if data.family.parameters else []
+        for parameter, change in zip(data.family.parameters, changes, strict=True):
             if parameter.name in data.problem.names:
                 yield rows.total(data.weighted(change))
 
@@ -128,4 +127,5 @@ class Correction:
                 )
                 own = self._widening @ (slope**2).sum(axis=1)
                 totals[of_structure, k] += (forms - own) / 2
+        totals[self._p :] = self._base.data.problem.to_logs.T @ totals[self._p :]
         return totals

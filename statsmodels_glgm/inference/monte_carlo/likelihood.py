@@ -86,7 +86,7 @@ class MonteCarloSurface(Surface):
         self._base = draws.approximation
         self._problem = self._base.data.problem
         self._design = self._base.unit_design
-        information = laplace.average_information(self._base).diagonal()
+        information = laplace.average_information(self._base.working).diagonal()
         self._steps = 0.03 / np.sqrt(np.maximum(information, 1.0))
         self._differenced: tuple[FloatArray, _Differences] | None = None
 

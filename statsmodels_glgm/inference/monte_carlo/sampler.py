@@ -17,6 +17,7 @@ import numpy as np
 from ..._util.arrays import BoolArray, FloatArray, blocks
 from ..approximation import Approximation
 from ..problem import Tick, silent
+from .jumps import Jumps
 from .mixing import Mixing, effective_size, rhat_limit, split_rhat
 
 CHAINS = 32
@@ -87,7 +88,7 @@ class Sampler:
     ) -> None:
         self.approximation, self.rng, self.tick = approximation, rng, tick
         self._temperature, self.steps = temperature, 2
-        self._slope = _cheap_slope(approximation)
+        self._slope, self._jumps = _cheap_slope(approximation), Jumps(approximation)
         conditional = approximation.conditional
         self._z = rng.standard_normal((conditional.dimension, CHAINS))
         delta = conditional.root_dot(self._z)
@@ -119,8 +120,25 @@ class Sampler:
         self._z = np.where(accepted, z, self._z)
         self._force = np.where(accepted, force, self._force)
         self._remainder = np.where(accepted, remainder, self._remainder)
+        if len(self._jumps.units):
+            self._jump()
         self.tick("sampling")
         return accepted
+
+    def _jump(self) -> None:
+        """As many moves between modes as cost about what one trajectory does."""
+        base, root_dot = self.approximation, self.approximation.conditional.root_dot
+        delta = root_dot(self._z)
+        for _ in range(min(len(self._jumps.units), self.steps)):
+            step, ratio = self._jumps.propose(delta, self.rng)
+            moved = delta + root_dot(step)
+            remainder = base.remainder(moved).sum(axis=0)
+            ratio += self._temperature * (remainder - self._remainder)
+            ratio -= np.einsum("ij,ij->j", step, self._z + step / 2)
+            accepted = -ratio < self.rng.standard_exponential(CHAINS)
+            self._z, delta = self._z + accepted * step, np.where(accepted, moved, delta)
+            self._remainder = np.where(accepted, remainder, self._remainder)
+        self._force = self._force_at(delta)
 
     def _warm_up(self) -> None:
         """Add steps until most moves are accepted, then let the chains settle."""

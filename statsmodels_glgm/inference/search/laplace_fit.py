@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._util.arrays import BoolArray, FloatArray
+from ..._util.errors import NumericalError
 from .. import ep
 from ..approximation import Approximation
 from ..estimate import MOST_ERROR, Estimate, summarise, with_stops
@@ -71,8 +72,15 @@ def by_laplace(
     be believed.
     """
     problem, p = laplace.problem, laplace.problem.n_coef
-    search, (top, steps) = scan.search, find_maximum(scan, maxiter)
+    try:
+        search, (top, steps) = scan.search, find_maximum(scan, maxiter)
+    except NumericalError:
+        if problem.family.is_concave:
+            raise
+        return _without_a_maximum(laplace, scan, maxiter, tick)
     found = summarise(laplace, top, steps, top.value - search.plain.llf)
+    if not (problem.family.is_concave or found.converged or steps >= maxiter):
+        return _without_a_maximum(laplace, scan, maxiter, tick)
     is_false = is_false_maximum(top.runaway, problem)
     if steps >= maxiter and not found.converged and not is_false:
         return found  # a search that was cut short has its own warning
@@ -116,6 +124,22 @@ def by_laplace(
         there = ep.approximation_at(problem, found.x).tilted_likelihood
         error = max(error, float(np.sqrt(2 * max(summit.top.value - there, 0.0))))
     return replace(found, laplace_error=error)
+
+
+def _without_a_maximum(
+    laplace: LaplaceSurface, scan: Scan, maxiter: int, tick: Tick
+) -> Estimate:
+    """EP's estimates, where the climb ran into a point at which a mode vanishes.
+
+    The curvature is zero there, so Laplace's likelihood is infinite.
+    """
+    surface, starts = beyond_laplace(laplace, scan, None, tick)
+    surface.difference_everything()
+    summit = find_summit(surface, scan.search.box, starts, maxiter, True)
+    found = summarise(
+        surface, summit.top, summit.steps, summit.top.value - scan.search.plain.llf
+    )
+    return replace(with_stops(found, laplace.problem, summit), laplace_error=np.inf)
 
 
 def error_by_one_step(problem: Problem, found: Estimate, mode: Approximation) -> float:

@@ -159,7 +159,7 @@ def difference_steps(rough: FloatArray, p: int, size: float) -> FloatArray:
     steps = np.diag(1 / np.sqrt(np.maximum(rough.diagonal(), 1.0)))
     values, vectors = np.linalg.eigh(rough[:p, :p])
     steps[:p, :p] = vectors / np.sqrt(
-        np.maximum(values, 1e-12 * values.max(initial=1e-280))
+        np.maximum(np.abs(values), 1e-12 * values.max(initial=1e-280))
     )
     return size * steps
 
@@ -261,7 +261,7 @@ def climb(
     value, gradient = surface.value_and_gradient(x)
     for iteration in range(maxiter + 1):
         information = surface.rough_information(x)
-        for step, change in secants[-3:]:
+        for step, change in secants[-max(3, len(x) - box.n_coef) :]:
             expected = information @ step
             if change @ step > 0.02 * (expected @ step) > 0:
                 information = information + np.outer(change, change) / (change @ step)

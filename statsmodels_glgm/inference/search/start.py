@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
 
-from ..._util.arrays import FloatArray
+from ..._util.arrays import FloatArray, Observations, Points
 from ..._util.errors import NumericalError, SeparationError
-from ..._util.parameters import LOG, Parameter, Role
+from ..._util.parameters import Parameter, Role
 from ...families.base import Family
+from ...latent.terms.effects import Intercepts
 from ..plain import PlainModel
-from ..problem import Problem, UnitLikelihood
+from ..problem import Problem, Specification, UnitLikelihood
 from .optimize import Box
 
 _RANGES_SCANNED = 6
@@ -53,16 +55,18 @@ def _without_effects(
     problem: Problem, coef: FloatArray, family: Family
 ) -> UnitLikelihood:
     rows = problem.rows
-    return UnitLikelihood(problem, rows, rows.offset + rows.basis @ coef, family)
+    return UnitLikelihood(
+        problem, rows, rows.offset + rows.basis @ coef, family.on(rows.side)
+    )
 
 
 def _coefficients(
     problem: Problem, family: Family, start: FloatArray | None
 ) -> FloatArray:
     rows, p = problem.rows, problem.n_coef
-    found = PlainModel(family, rows.y, rows.weights, rows.basis, rows.offset).solve(
-        start
-    )
+    found = PlainModel(
+        family.on(rows.side), rows.y, rows.weights, rows.basis, rows.offset
+    ).solve(start)
     if found.escape is not None:
         raise SeparationError(problem.to_params[:p, :p] @ found.escape)
     return found.coef
@@ -95,13 +99,71 @@ def _with_best(
     return at(best.x)
 
 
+def _jointly(
+    problem: Problem, coef: FloatArray, family: Family
+) -> tuple[FloatArray, Family]:
+    """The maximum over the coefficients and all of the family's free parameters at once."""
+    p, k, rows = problem.n_coef, len(problem.structure.parameters), problem.rows
+    own = np.array(
+        [each in family.parameters for each in problem.parameters], dtype=bool
+    )
+    free = [
+        each
+        for each in family.planned(family.values, 1.0)
+        if each.name in problem.names
+    ]
+    start, zero = np.zeros(len(own)), np.zeros(problem.structure.n_units)
+    start[own] = [each.transform.unbounded(family.values[each.name]) for each in free]
+    start[:] = np.linalg.solve(problem.to_logs, start)
+    # Steps are in standard errors, roughly.
+    information = _without_effects(problem, coef, family).row_weights(zero).sum()
+    size = (
+        np.r_[np.full(p, information), np.full(len(free), problem.spec.obs.count)]
+        ** -0.5
+    )
+    centre = np.r_[coef, start[own]]
+
+    def at(steps: FloatArray) -> tuple[FloatArray, Family]:
+        x, logs = centre + size * steps, np.zeros(len(own))
+        logs[own] = x[p:]
+        return x[:p], family.at(problem.values(np.r_[x[:p], logs]))
+
+    def loss(steps: FloatArray) -> tuple[float, FloatArray]:
+        data = _without_effects(problem, *at(steps))
+        of_family = (
+            np.array(data.kernel_derivatives(zero)) @ rows.weights
+            + data.constant_derivatives
+        )
+        of_logs = problem.free(np.r_[np.zeros(k), of_family])[own]
+        slope = np.r_[rows.basis.T @ data.row_slopes(zero), of_logs]
+        return -float(data.kernel(zero).sum() + data.constant), -size * slope
+
+    ends = np.vstack(
+        [np.tile([-np.inf, np.inf], (p, 1)), *(_on_scale(each)[2:] for each in free)]
+    )
+    bounds = (ends - centre[:, None]) / size[:, None]
+    options = {"ftol": 1e-13, "gtol": 1e-5, "maxcor": 30, "maxiter": 500}
+    with np.errstate(all="ignore"):
+        best = optimize.minimize(
+            loss, np.zeros(len(size)), jac=True, bounds=bounds, options=options
+        )
+    return at(best.x)
+
+
 def fit_plain(problem: Problem) -> PlainMaximum:
-    """Alternate between the coefficients and each free parameter of the family."""
+    """The model without its latent effects.
+
+    A dispersion alone is all but orthogonal to the coefficients, and alternates with them.
+    """
     family, obs, p = problem.family, problem.spec.obs, problem.n_coef
-    family = family.at({each.name: each.start or 1.0 for each in family.parameters})
-    coef = _coefficients(problem, family, None)
+    starts = {
+        each.name: 1.0 if each.start is None else each.start
+        for each in family.parameters
+    }
+    family = family.at(starts)
+    coef = _coefficients(problem, family.stand_in, None)
     if family.parameters:
-        mu = family.mean(obs.fixed_part(problem.to_params[:p, :p] @ coef))
+        mu = family.stand_in.mean(obs.fixed_part(problem.to_params[:p, :p] @ coef))
         if np.abs(obs.y - mu).max() <= 1e-12 * np.abs(obs.y).max():
             raise NumericalError(
                 "The covariates reproduce the response exactly, which leaves no "
@@ -110,12 +172,25 @@ def fit_plain(problem: Problem) -> PlainMaximum:
         rough = family.rough_values(obs, mu)
         family = family.at({**rough, **problem.spec.fixed})
         free = [each for each in family.parameters if each.name in problem.names]
-        for _ in range(3 if free else 0):
-            coef = _coefficients(problem, family, coef)
-            for each in free:
-                family = _with_best(problem, coef, family, each, rough[each.name])
-        coef = _coefficients(problem, family, coef)
+        if free and (len(family.parameters) > 1 or not family.is_concave):
+            coef, family = _jointly(problem, coef, family)
+        else:
+            for _ in range(3 if free else 0):
+                coef = _coefficients(problem, family, coef)
+                for each in free:
+                    family = _with_best(problem, coef, family, each, rough[each.name])
+    coef = _coefficients(problem, family, coef)
     return PlainMaximum(coef, family, _plain_llf(problem, coef, family))
+
+
+def fit_family(
+    obs: Observations, family: Family, fixed: Mapping[str, float]
+) -> PlainMaximum:
+    """`fit_plain` for rows that have no latent structure, with the user's coefficients."""
+    points = Points(len(obs), levels={"all": np.zeros(len(obs), dtype=np.intp)})
+    problem = Problem(Specification(obs, points, family, (Intercepts("all"),), fixed))
+    found, p = fit_plain(problem), problem.n_coef
+    return replace(found, coef=problem.to_params[:p, :p] @ found.coef)
 
 
 def _planned(problem: Problem, plain: PlainMaximum) -> list[Parameter]:
@@ -125,7 +200,8 @@ def _planned(problem: Problem, plain: PlainMaximum) -> list[Parameter]:
         if each.role is Role.DISPERSION:  # begin by sharing it with the latent effects
             values[each.name] /= 2
     data = _without_effects(problem, plain.coef, plain.family.at(values))
-    slope, w = data.slope_and_precision(np.zeros(structure.n_units))
+    zero = np.zeros(structure.n_units)
+    slope, w = data.slope_and_precision(zero)[0], data.working_precision(zero)
     noise = 1 / w.mean()
     excess = max(np.mean(slope**2 / w) - 1, 0.25) * noise
     if problem.family.link_name == "identity":
@@ -162,9 +238,19 @@ def plan_search(problem: Problem) -> Search:
     plain, structure = fit_plain(problem), problem.structure
     free = _planned(problem, plain)
     start, longest, lower, upper = np.reshape([_on_scale(p) for p in free], (-1, 4)).T
+    start, longest = np.linalg.solve(
+        problem.to_logs, np.column_stack([start, longest])
+    ).T
+    # An inflation that has gone to zero without the effects could not come back.
+    is_coefficient = np.array([p.role is Role.COEFFICIENT for p in free], dtype=bool)
+    start[is_coefficient] = longest[is_coefficient] = start[is_coefficient].clip(
+        -2.5, 2.5
+    )
     unbounded = np.full(problem.n_coef, np.inf)
     is_capped = np.array(
-        [False] * problem.n_coef + [p.transform == LOG for p in free], dtype=bool
+        [False] * problem.n_coef
+        + [p.role not in (Role.SHAPE, Role.COEFFICIENT) for p in free],
+        dtype=bool,
     )
     box = Box(
         np.r_[-unbounded, lower], np.r_[unbounded, upper], problem.n_coef, is_capped

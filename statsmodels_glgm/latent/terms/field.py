@@ -40,6 +40,8 @@ class SpatialField(Process):
     suffix, range_suffix
         End the name of the term and its variance, and those of its other parameters.
         Fields of one `range_suffix` share those.
+    is_listed
+        Whether the user named it in ``fields``.
     """
 
     #: What its user calls it.
@@ -52,6 +54,7 @@ class SpatialField(Process):
         by: tuple[str, float] | None = None,
         suffix: str = "",
         range_suffix: str = "",
+        is_listed: bool = False,
     ) -> None:
         self.kernel, self.name, self.suffix = kernel, FIELD + suffix, suffix
         self.by, self._typical_by = by[0] if by else None, by[1] if by else 1.0
@@ -60,7 +63,7 @@ class SpatialField(Process):
         self.is_scaled, self.shares_range = anisotropic, range_suffix != suffix
         self._phi, self._nu = f"phi{range_suffix}", f"nu{range_suffix}"
         remedy = "Consider the model without " + (
-            "that field." if suffix else "coords."
+            "that field." if is_listed else "coords."
         )
         self.parameters = (
             Parameter(f"sigma2{suffix}", Role.VARIANCE, remedy=remedy),

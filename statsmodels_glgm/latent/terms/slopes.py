@@ -58,6 +58,13 @@ class Slopes(Effects):
             beside = slice(1, len(self._blocks[0]))
             mean, sd = raw[:, beside].mean(axis=0), raw[:, beside].std(axis=0)
             self._centres[beside] = mean * (np.abs(mean) > _FAR * sd).any()
+        is_far = np.abs(raw.mean(axis=0)) > _FAR * raw.std(axis=0)
+        #: Slopes that are all but intercepts, and that no correlation can turn.
+        self._uncentred = [
+            name
+            for name, far in zip(self.effects, is_far, strict=True)
+            if far and self.effects[0] == INTERCEPT and name not in self._blocks[0]
+        ]
         self._pairs = [
             pair
             for block in self._blocks
@@ -78,7 +85,13 @@ class Slopes(Effects):
     def _variance_parameter(self, j: int) -> Parameter:
         what = "intercept" if self.effects[j] == INTERCEPT else "slope"
         name = f"var_{self._label(j)}{self._at_centre(j)}"
-        return Parameter(name, Role.VARIANCE, remedy=f"Consider removing that {what}.")
+        remedy = f"Consider removing that {what}."
+        if self._uncentred:
+            remedy = (
+                f"Centre {self._uncentred[0]!r}: it is far from zero, so its uncorrelated "
+                "slope is all but an intercept."
+            )
+        return Parameter(name, Role.VARIANCE, remedy=remedy)
 
     def _is_first(self, j: int) -> bool:
         return any(block[0] == self.effects[j] for block in self._blocks)

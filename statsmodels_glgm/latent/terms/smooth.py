@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
-from ..._util.arrays import FloatArray, IntArray, Points
+from ..._util.arrays import BoolArray, FloatArray, IntArray, Points
 from ..._util.parameters import Parameter, Role
 from .base import Term, Values, floored
 from .effects import Effects
@@ -109,6 +109,18 @@ class Smooth(Effects):
             self._spline.at(x) @ self._spline.penalised - self._line(x) @ self._trend
         )
         return floored(self._multiplier(points) * bends / self._size, self._typical)
+
+    def is_beyond(self, points: Points) -> BoolArray:
+        """Where the curve has gone on straight from the data's end."""
+        x, spline = points.columns[self._x], self._spline
+        is_outside = (x < spline.low) | (x > spline.high)
+        return (
+            is_outside & (self._multiplier(points)[:, 0] != 0) & (not spline.is_cyclic)
+        )
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self._spline.low, self._spline.high
 
     def identity(self, points: Points) -> FloatArray:
         by = self._multiplier(points)

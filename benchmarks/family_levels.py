@@ -1,0 +1,140 @@
+"""Coverage, level and power for the families beyond the exponential ones.
+
+Usage: python benchmarks/family_levels.py [--surveys 200] [--parts intervals zeros]
+
+The surveys are those of tests/responses.py: 75 sites of three rows, fitted by EP.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import statsmodels.formula.api as smf
+from common import report_shares
+
+import statsmodels_glgm as smg
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+from helpers import FAMILIES, XY, model_of, survey
+from responses import RESPONSES, TRIALS, packed
+
+SITES, ROWS, NEW = 75, 3, 10
+
+
+def intervals(seed):
+    """Whether 95% intervals hold the truth; a missing one does not."""
+    for kind, response in RESPONSES.items():
+        if response.is_truncated:
+            continue
+        every = response.survey(SITES + NEW, seed, repeats=ROWS)
+        rows, new = every[: SITES * ROWS], every[SITES * ROWS :: ROWS]
+        results = response.model(rows).fit(method="ep")
+        values = {**response.values, "sigma2": 0.7, "phi": 0.2}
+        truth, limits = (
+            packed(results.model, [response.intercept, 0.5], values),
+            results.conf_int(),
+        )
+        holds = (limits[0] <= truth) & (truth <= limits[1])
+        for name in holds.index.drop(["Intercept", "log_sigma2", "log_phi"]):
+            yield f"{kind}: {name}", holds[name]
+        trials = {"trials": TRIALS} if response.has_trials else {}
+        prediction, y = (
+            results.get_prediction(new, **trials),
+            new.y / trials.get("trials", 1),
+        )
+        lower, upper = prediction.conf_int(obs=True).T
+        yield f"{kind}: a new observation", np.mean((lower <= y) & (y <= upper))
+        yield f"{kind}: any warning", not results.check().passed.all()
+
+
+def hurdle(seed):
+    """The mean at new sites, a new observation, and a total over 50 sites."""
+    every, rng = (
+        survey("gamma", 300, seed, sigma2=0.5),
+        np.random.default_rng([seed, 1]),
+    )
+    sites = every[XY].to_numpy()
+    root = np.linalg.cholesky(
+        np.exp(-np.linalg.norm(sites[:, None] - sites, axis=2) / 0.15)
+    )
+    chance = 1 / (1 + np.exp(-every.x - root @ rng.normal(size=300)))
+    every = every.assign(
+        y=every.y * (rng.random(300) < chance), mean=chance * np.exp(every.eta)
+    )
+    model = smg.hurdle("y ~ x", every[:250], coords=XY, family=FAMILIES["gamma"])
+    new = every[250:]
+    prediction = model.fit().get_prediction(new, param_uncertainty=True)
+    for name, truth in (("mean", new["mean"]), ("observation", new.y)):
+        lower, upper = prediction.conf_int(obs=name != "mean").T
+        yield f"a new {name}", np.mean((lower <= truth) & (truth <= upper))
+    total = prediction.aggregate(statistic="total", size=1000).iloc[0]
+    yield "a total", total.mean_ci_lower <= new["mean"].sum() <= total.mean_ci_upper
+
+
+def zeros(seed):
+    """Rejections by zero_test at 5%, with no structural zeros and with 15% of them."""
+    for kind, trials in (("poisson", 1), ("negative_binomial", 1), ("logit", 10)):
+        for where, options in (
+            ("GLM", None),
+            ("one row a site", 1),
+            ("three rows a site", 3),
+        ):
+            repeats = options or 1
+            rows = survey(
+                kind,
+                225 // repeats,
+                seed,
+                0.5 if options else 1e-12,
+                trials=trials,
+                repeats=repeats,
+            )
+            kept = np.random.default_rng([seed, 1]).random(len(rows)) > 0.15
+            for label, y in (("level", rows.y), ("power", rows.y * kept)):
+                data = rows.assign(y=y, fail=trials - y)
+                if options:
+                    results = model_of(data, kind).fit(method="laplace")
+                elif kind == "negative_binomial":
+                    results = smg.extend(
+                        smf.negativebinomial("y ~ x", data).fit(disp=False)
+                    )
+                else:
+                    response = "y + fail" if trials > 1 else "y"
+                    results = smg.GLM.from_formula(
+                        f"{response} ~ x", data, family=FAMILIES[kind]
+                    ).fit()
+                yield f"{kind}, {where}: {label}", results.zero_test().pvalue < 0.05
+    results = RESPONSES["tweedie"].model(
+        RESPONSES["tweedie"].survey(SITES, seed, repeats=ROWS)
+    )
+    yield (
+        "tweedie, three rows a site: level",
+        results.fit(method="laplace").zero_test().pvalue < 0.05,
+    )
+
+
+def comparisons(seed):
+    """Rejections by compare() at 5% of the simpler family, where it is true and where not."""
+    for kind, simple in (
+        ("zip", "poisson"),
+        ("betabinomial", "logit"),
+        ("t", "gaussian"),
+    ):
+        response, options = (
+            RESPONSES[kind],
+            {"infl_formula": "~ 1"} if kind == "zip" else {},
+        )
+        null = survey(simple, SITES, seed, 0.7, 0.2, TRIALS, ROWS)
+        for label, rows in (
+            ("level", null),
+            ("power", response.survey(SITES, seed, repeats=ROWS)),
+        ):
+            models = (
+                model_of(rows.assign(fail=TRIALS - rows.y), simple),
+                response.model(rows, **options),
+            )
+            found = smg.compare(*(model.fit(method="laplace") for model in models))
+            yield f"{kind} against {simple}: {label}", found.pvalue.iloc[1] < 0.05
+
+
+if __name__ == "__main__":
+    report_shares([intervals, hurdle, zeros, comparisons])

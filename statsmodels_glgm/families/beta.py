@@ -1,0 +1,357 @@
+"""Proportions: measured ones, and counted ones whose chance varies from row to row.
+
+In both, the kernel is a sum of one function of each of the beta's two shapes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special, stats
+from statsmodels.genmod import families as stock
+
+from .._util.arrays import BoolArray, FloatArray, Observations, along_rows
+from .._util.parameters import Parameter, Role
+from .base import Family, OwnFamily, adopt
+from .binomial import Binomial
+from .laws import Law, is_whole
+from .links import Triple, expit
+
+# Beyond this logit the polygamma functions of a shape would overflow.
+_FARTHEST = 100.0
+# Up to this many trials, the tails of a count are summed term by term.
+_MOST_SUMMED = 2000
+
+
+def _log_gamma(order: int, x: FloatArray) -> FloatArray:
+    """Its derivative of this order."""
+    if order < 2:
+        return special.digamma(x) if order else special.gammaln(x)
+    return (1, -2)[order - 2] * special.zeta(order, x)
+
+
+class _BetaShaped(OwnFamily):
+    fitted_links = usual_links = ("logit",)
+    mean_range = (0.0, 1.0)
+    alpha = 0.1
+
+    @property
+    def yardstick(self) -> Family:
+        return adopt(Binomial, stock.Binomial())
+
+    def mean(self, eta: FloatArray) -> FloatArray:
+        return expit(eta)
+
+    def eta_of(self, mu: FloatArray) -> FloatArray:
+        return special.logit(mu)
+
+    def stabilised(self, mu: FloatArray) -> tuple[FloatArray, str]:
+        return self.yardstick.stabilised(mu)
+
+    def _term(self, order: int, shape: FloatArray, share: FloatArray) -> FloatArray:
+        """A derivative of one shape's part of the kernel; `share` is ``y`` or ``1 - y``."""
+        raise NotImplementedError
+
+    def _chances(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        eta = np.clip(eta, -_FARTHEST, _FARTHEST)
+        return expit(eta), expit(-eta)
+
+    def _terms(
+        self, order: int, y: FloatArray, p: FloatArray, q: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Of the two parts, in `p` and in `q`."""
+        size = self.alpha**-order
+        return size * self._term(order, p / self.alpha, y), size * self._term(
+            order, q / self.alpha, 1 - y
+        )
+
+    def kernel(self, y: FloatArray, eta: FloatArray) -> FloatArray:
+        return np.add(*self._terms(0, y, *self._chances(eta)))
+
+    def slope(self, y: FloatArray, eta: FloatArray) -> FloatArray:
+        p, q = self._chances(eta)
+        return p * q * np.subtract(*self._terms(1, y, p, q))
+
+    def derivatives(self, y: FloatArray, eta: FloatArray) -> Triple:
+        p, q = self._chances(eta)
+        (a1, b1), (a2, b2), (a3, b3) = (self._terms(k, y, p, q) for k in (1, 2, 3))
+        m, skew = p * q, q - p
+        first, bend = m * (a1 - b1), m * m * (a2 + b2)
+        return (
+            first,
+            bend + skew * first,
+            m**3 * (a3 - b3) + 3 * skew * bend + (1 - 6 * m) * first,
+        )
+
+    def kernel_derivatives(self, y: FloatArray, eta: FloatArray) -> list[FloatArray]:
+        p, q = self._chances(eta)
+        a1, b1 = self._terms(1, y, p, q)
+        return [-p * a1 - q * b1]
+
+    def parameter_derivatives(self, y: FloatArray, eta: FloatArray) -> list[Triple]:
+        p, q = self._chances(eta)
+        (a1, b1), (a2, b2), (a3, b3) = (self._terms(k, y, p, q) for k in (1, 2, 3))
+        first = -p * q * (a1 - b1 + p * a2 - q * b2)
+        bend = -((p * q) ** 2) * (2 * (a2 + b2) + p * a3 + q * b3)
+        return [(-p * a1 - q * b1, first, bend + (q - p) * first)]
+
+    def _resid_dev(self, endog: FloatArray, mu: FloatArray) -> FloatArray:
+        """From the mean that suits each response best, which is not quite itself."""
+        endog, mu = np.broadcast_arrays(endog, mu)
+        low, high = np.full((2, *endog.shape), -_FARTHEST / 3)
+        high = -high
+        for _ in range(45):
+            middle = (low + high) / 2
+            rises = self.slope(endog, middle) > 0
+            low, high = np.where(rises, middle, low), np.where(rises, high, middle)
+        return 2 * np.maximum(
+            self.kernel(endog, low) - self.kernel(endog, self.eta_of(mu)), 0.0
+        )
+
+    def _shapes(self, mu: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return np.maximum(mu, 1e-30) / self.alpha, np.maximum(
+            1 - mu, 1e-30
+        ) / self.alpha
+
+
+class Beta(_BetaShaped):
+    """Proportions strictly between 0 and 1, such as cover, with the logit link.
+
+    The shapes are ``mu / alpha`` and ``(1 - mu) / alpha``, so the variance is
+    ``mu * (1 - mu) * alpha / (1 + alpha)``. ``alpha`` is estimated.
+
+    Parameters
+    ----------
+    link : statsmodels link, optional
+        The logit, which is the default.
+    """
+
+    parameters = (
+        Parameter(
+            "alpha",
+            Role.DISPERSION,
+            bounds=(1e-8, 1e3),
+            is_noise=True,
+            remedy="The effects explain all the variation; try a smoother covariance.",
+        ),
+    )
+
+    def outside_support(self, y: FloatArray) -> tuple[BoolArray, str, str]:
+        if ((y < 0) | (y > 1)).any():
+            return (
+                (y < 0) | (y > 1),
+                "is not between 0 and 1",
+                "Divide percentages by 100.",
+            )
+        return (
+            (y == 0) | (y == 1),
+            "is exactly 0 or 1",
+            "For a count out of a total use the Binomial or BetaBinomial family; for small "
+            "shares with true zeros, the Tweedie family or smg.hurdle.",
+        )
+
+    def rough_values(self, obs: Observations, mu: FloatArray) -> dict[str, float]:
+        share = obs.frequency @ (obs.y - mu) ** 2 / (obs.frequency @ (mu * (1 - mu)))
+        return {"alpha": float(share / np.maximum(1 - share, 0.1))}
+
+    def variance_at(self, mu: FloatArray) -> FloatArray:
+        return mu * (1 - mu) * self.alpha / (1 + self.alpha)
+
+    def weights(self, mu: FloatArray) -> FloatArray:
+        a, b = self._shapes(mu)
+        return (a * b * self.alpha) ** 2 * (_log_gamma(2, a) + _log_gamma(2, b))
+
+    def empirical_link(
+        self, y: FloatArray, weights: FloatArray, scale: float
+    ) -> FloatArray:
+        """The mean whose logit has this expectation, roughly."""
+        return special.logit(
+            (np.clip(y, 1e-15, 1 - 1e-15) + 0.1 * self.alpha) / (1 + 0.2 * self.alpha)
+        )
+
+    def _term(self, order: int, shape: FloatArray, share: FloatArray) -> FloatArray:
+        own = (shape if order == 0 else 1.0) * np.log(share) if order < 2 else 0.0
+        return own - _log_gamma(order, shape)
+
+    def constant(self, obs: Observations) -> FloatArray:
+        return special.gammaln(1 / self.alpha) - np.log(obs.y) - np.log1p(-obs.y)
+
+    def constant_derivatives(self, obs: Observations) -> list[FloatArray]:
+        return [np.full(len(obs), -special.digamma(1 / self.alpha) / self.alpha)]
+
+    def law(self, mu: FloatArray, scale: float, weights: FloatArray) -> Law | None:
+        return Law(stats.beta(*self._shapes(mu)), inside=(1e-300, 1 - 1e-16))
+
+
+class BetaBinomial(_BetaShaped, stock.Binomial):
+    """Successes out of trials whose chance varies between rows, with the logit link.
+
+    That chance is beta, with shapes ``mu / alpha`` and ``(1 - mu) / alpha``; two trials of a
+    row have the correlation ``alpha / (1 + alpha)``. ``alpha`` is estimated. The response is
+    given as for the binomial family.
+
+    Parameters
+    ----------
+    link : statsmodels link, optional
+        The logit, which is the default.
+    """
+
+    parameters = (
+        Parameter(
+            "alpha",
+            Role.DISPERSION,
+            bounds=(1e-7, 1e3),
+            is_noise=True,
+            remedy="Consider the Binomial family.",
+        ),
+    )
+    is_discrete = has_trials = True
+    advice_on_zeros = (
+        "Try the Binomial family with a nugget.",
+        "Try the Binomial family with zero inflation, infl_formula='~ 1'.",
+    )
+    n = 1
+
+    def side_of(self, trials: FloatArray, inflation: FloatArray | None) -> FloatArray:
+        return trials[:, None]
+
+    def _trials(self, like: FloatArray) -> FloatArray:
+        assert self.side is not None
+        return along_rows(self.side[:, 0], like)
+
+    def check(self, obs: Observations) -> None:
+        super().check(obs)
+        if obs.trials.max() <= 1:
+            raise ValueError(
+                "Every row is a single trial, which cannot show a beta-binomial's extra "
+                "variation. Use the Binomial family, or add up the rows of each site."
+            )
+
+    def rough_values(self, obs: Observations, mu: FloatArray) -> dict[str, float]:
+        binomial = obs.frequency * mu * (1 - mu)
+        excess = obs.frequency @ (obs.trials * (obs.y - mu) ** 2) - binomial.sum()
+        share = np.clip(
+            excess / (binomial @ (obs.trials - 1)), 0.1 / obs.trials.mean(), 0.9
+        )
+        return {"alpha": float(share / (1 - share))}
+
+    def planned(self, values: Mapping[str, float], noise: float) -> list[Parameter]:
+        # The likelihood is flat near zero, where the estimate without effects may lie.
+        return [
+            replace(
+                self.parameters[0], start=max(values["alpha"], min(0.02 * noise, 0.02))
+            )
+        ]
+
+    def added_to(self, other: Family, free: Collection[str]) -> list[str] | None:
+        if isinstance(other, Binomial) and "alpha" in free:
+            return ["alpha"] if other.link_name == self.link_name else None
+        return super().added_to(other, free)
+
+    def _excess(self, like: FloatArray) -> FloatArray:
+        return 1 + (self._trials(like) - 1) * self.alpha / (1 + self.alpha)
+
+    def variance_at(self, mu: FloatArray) -> FloatArray:
+        return mu * (1 - mu) * self._excess(mu)
+
+    def weights(self, mu: FloatArray) -> FloatArray:
+        """The information of the mean, which is a little less than Fisher's."""
+        return np.maximum(mu * (1 - mu), 1e-30) / self._excess(mu)
+
+    def empirical_link(
+        self, y: FloatArray, weights: FloatArray, scale: float
+    ) -> FloatArray:
+        return self.yardstick.empirical_link(y, weights / self._excess(y), scale)
+
+    def _term(self, order: int, shape: FloatArray, share: FloatArray) -> FloatArray:
+        n = self._trials(shape)
+        return (_log_gamma(order, shape + n * share) - _log_gamma(order, shape)) / n
+
+    def constant(self, obs: Observations) -> FloatArray:
+        n, size = obs.trials, 1 / self.alpha
+        return (
+            self.yardstick.constant(obs) + special.betaln(size, n) - special.gammaln(n)
+        )
+
+    def constant_derivatives(self, obs: Observations) -> list[FloatArray]:
+        size = 1 / self.alpha
+        return [size * (special.digamma(size + obs.trials) - special.digamma(size))]
+
+    def law(self, mu: FloatArray, scale: float, weights: FloatArray) -> Law | None:
+        if not is_whole(weights):
+            return None
+        trials = np.maximum(np.round(weights), 1.0)
+        return Law(
+            _BetaCounts(*np.broadcast_arrays(trials, *self._shapes(mu))), trials, True
+        )
+
+
+@dataclass(frozen=True)
+class _BetaCounts:
+    """SciPy's beta-binomial sums its tails one element at a time."""
+
+    n: FloatArray
+    a: FloatArray
+    b: FloatArray
+
+    def logpmf(self, k: FloatArray) -> FloatArray:
+        return stats.betabinom.logpmf(k, self.n, self.a, self.b)
+
+    def pmf(self, k: FloatArray) -> FloatArray:
+        return np.exp(self.logpmf(k))
+
+    def cdf(self, k: FloatArray) -> FloatArray:
+        k, n, a, b = np.broadcast_arrays(k, self.n, self.a, self.b)
+        found = (k >= n).astype(float)
+        for own, tail in (
+            (n <= _MOST_SUMMED, _summed),
+            (n > _MOST_SUMMED, _integrated),
+        ):
+            if (own := own & (k >= 0) & (k < n)).any():
+                found[own] = tail(np.floor(k[own]), n[own], a[own], b[own])
+        return found
+
+    def sf(self, k: FloatArray) -> FloatArray:
+        return _BetaCounts(self.n, self.b, self.a).cdf(self.n - np.floor(k) - 1)
+
+    def support(self) -> tuple[FloatArray, FloatArray]:
+        return np.zeros_like(self.n), self.n
+
+    def rvs(
+        self, size: tuple[int, ...], random_state: np.random.Generator
+    ) -> FloatArray:
+        return random_state.binomial(
+            self.n.astype(np.int64), random_state.beta(self.a, self.b), size
+        ).astype(float)
+
+
+def _summed(k: FloatArray, n: FloatArray, a: FloatArray, b: FloatArray) -> FloatArray:
+    order = np.argsort(-k)
+    k, n, a, b = k[order], n[order], a[order], b[order]
+    log_term = special.betaln(a, b + n) - special.betaln(a, b)
+    total = np.exp(log_term)
+    for j in range(int(k[0])):
+        left = slice(np.searchsorted(-k, -j))
+        rest = n[left] - j
+        log_term[left] += np.log(
+            rest * (j + a[left]) / ((j + 1) * (rest - 1 + b[left]))
+        )
+        total[left] += np.exp(log_term[left])
+    return total[np.argsort(order)]
+
+
+def _integrated(
+    k: FloatArray, n: FloatArray, a: FloatArray, b: FloatArray
+) -> FloatArray:
+    """The chance that one beta is below another, averaged over the narrower of the two."""
+    swap, total = a + b > n, np.zeros(len(k))
+    narrow = np.where(swap, [b, a], [k + 1, n - k])
+    wide = np.where(swap, [n - k, k + 1], [a, b])
+    scores, weights = np.polynomial.hermite_e.hermegauss(24)
+    for score, weight in zip(scores, weights / weights.sum(), strict=True):
+        total += weight * special.betainc(
+            *wide, special.betaincinv(*narrow, special.ndtr(score))
+        )
+    return total

@@ -1,0 +1,216 @@
+"""The log-Gaussian Cox process, as Poisson counts in the cells of a grid."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families as stock
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ._util.arrays import FloatArray, IntArray
+from ._util.messages import warn
+from .inputs.columns import as_frame, as_vector, column, require
+from .inputs.coordinates import (
+    EARTH_RADIUS_KM,
+    Coordinates,
+    coordinate_columns,
+    read_coordinates,
+    with_crs_of,
+)
+from .inputs.fields import read_fields
+from .inputs.formula import caller_namespace, names_in
+from .inputs.from_formula import right_side
+from .inputs.groups import level_codes, levels_of
+from .inputs.lattice import Lattice
+from .inputs.places import Places
+from .inputs.spelling import as_fitted
+from .model import GLGM, read_formula
+
+_COUNT, _AREA = "count", "cell_area"
+# Of a cell: rounding must not move a point that is on a border.
+_HAIR = 1e-9
+
+
+def _located(
+    table: pd.DataFrame, coords: Any, metric: str | None, what: str
+) -> Coordinates:
+    coords = (
+        coords if coords is not None else getattr(table, "active_geometry_name", None)
+    )
+    if coords is None:
+        raise ValueError(
+            f"Give coords, such as coords=['x', 'y'], or {what} with a geometry."
+        )
+    if not isinstance(coords, str) and not set(coords) <= set(table.columns):
+        coords = getattr(table, "active_geometry_name", None) or coords
+    where = with_crs_of(
+        table, read_coordinates(coordinate_columns(coords, table), table.index, metric)
+    )
+    if where.values.shape[1] != 2:
+        raise ValueError("A point pattern needs two coordinates.")
+    is_known = np.isfinite(where.values).all(axis=1)
+    require(
+        is_known, table.index, f"A coordinate of {what} is missing", "Drop those rows."
+    )
+    return where
+
+
+def _cell_areas(places: Places, lattice: Lattice) -> FloatArray:
+    """In the square of the coordinates' unit; in km² on the globe."""
+    (width, height), where = lattice.steps, places.where
+    if where.metric != "lonlat":
+        return np.full(len(places.xy), width * height)
+    radians, latitude = np.radians(where.degrees), places.xy[:, 1]
+    band = np.sin(radians * (latitude + height / 2)) - np.sin(
+        radians * (latitude - height / 2)
+    )
+    return EARTH_RADIUS_KM**2 * radians * width * band
+
+
+def _layers(
+    points: pd.DataFrame, grid: pd.DataFrame, by: Any
+) -> tuple[IntArray, IntArray]:
+    if by is None:
+        return np.zeros(len(points), dtype=np.intp), np.zeros(len(grid), dtype=np.intp)
+    ours, theirs = column(grid, by, "by"), column(points, by, "by")
+    levels = levels_of(ours.to_frame())
+    return level_codes(as_fitted(theirs, ours, by).to_frame(), levels), level_codes(
+        ours.to_frame(), levels
+    )
+
+
+def _rows_of(
+    xy: FloatArray, layer: IntArray, lattice: Lattice, grid_layer: IntArray
+) -> IntArray:
+    """The row of the grid that holds each point, or -1."""
+    cells = pd.MultiIndex.from_arrays([lattice.column, lattice.row, grid_layer])
+    if not cells.is_unique:
+        raise ValueError(
+            "The grid has several rows for one cell. If it is stacked, name the column that "
+            "tells its layers apart, as in by='year'."
+        )
+    place, found = (
+        (xy - [lattice.x[0], lattice.y[0]]) / lattice.steps + 0.5,
+        np.full(len(xy), -1),
+    )
+    # A cell holds its lower sides; and its upper ones, where no cell lies beyond.
+    for nudge in _HAIR * np.array([[1, 1], [-1, 1], [1, -1], [-1, -1]]):
+        keys = np.floor(np.clip(place + nudge, -1e9, 1e9)).astype(np.intp)
+        found = np.where(
+            found < 0,
+            cells.get_indexer(pd.MultiIndex.from_arrays([*keys.T, layer])),
+            found,
+        )
+    return found
+
+
+def lgcp(
+    formula: str,
+    points: Any,
+    grid: Any,
+    coords: Any = None,
+    *,
+    area: Any = None,
+    by: str | None = None,
+    **kwargs: Any,
+) -> GLGM:
+    """Build a log-Gaussian Cox process: a point pattern whose log intensity is a GLGM.
+
+    The points are counted into the cells of `grid`, and the counts are Poisson with the
+    cells' areas as exposure. Predictions are of the intensity, in points per unit of area.
+
+    Parameters
+    ----------
+    formula : str
+        Without a response, such as ``"~ elevation"``. Its variables are in `grid`.
+    points : DataFrame or GeoDataFrame
+        A row for each point.
+    grid : DataFrame or GeoDataFrame
+        The centres of a regular grid's cells, as from `make_grid`. They must cover all that
+        was searched and nothing else, as a cell without points counts as a zero.
+    coords : list of str, optional
+        The two columns of both tables; by default their geometries.
+    area : str or array_like, optional
+        The area that was searched in each cell, if not all of it. By default that of the
+        cell, in the square of the coordinates' unit; in km² for longitude and latitude.
+    by : str, optional
+        A column of both tables, such as a year, if `grid` repeats its cells for each value.
+        By default the ``time`` of any field.
+    **kwargs
+        The other arguments of `GLGM.from_formula`. An ``offset`` may carry a relative effort.
+
+    Returns
+    -------
+    GLGM
+        Of the ``count`` in each cell, with the exposure ``cell_area``. Its ``fittedvalues``
+        are counts.
+
+    Warns
+    -----
+    ValueWarning
+        If points lie in cells that are dropped for a missing covariate.
+    """
+    scope = caller_namespace(kwargs.pop("eval_env", None), sys._getframe(1))
+    for name in {"family", "exposure", "var_weights", "freq_weights"} & set(kwargs):
+        raise TypeError(
+            f"lgcp takes no {name}: it fits Poisson counts, with the cells' area=."
+        )
+    right, points, grid = (
+        right_side(formula, "formula"),
+        as_frame(points, "points"),
+        as_frame(grid, "grid"),
+    )
+    places = Places(_located(grid, coords, kwargs.get("metric"), "grid"))
+    if (lattice := places.grid) is None:
+        raise ValueError(
+            "grid must hold the centres of a regular grid's cells. See make_grid."
+        )
+    is_projected = getattr(points, "crs", None) is not None
+    where = _located(
+        points, coords, None if is_projected else places.where.metric, "points"
+    )
+    xy = where.in_system(places.where.system).copy()
+    if turn := places.where.turn:
+        xy[:, 0] -= turn * np.round((xy[:, 0] - lattice.x.mean()) / turn)
+    times = (each.time for each in read_fields(kwargs.get("fields")) or ())
+    by = by or next((time for time in times if isinstance(time, str)), None)
+    layer, grid_layer = _layers(points, grid, by)
+    row = _rows_of(xy, layer, lattice, grid_layer)
+    require(
+        row >= 0,
+        points.index,
+        "A point is outside the grid",
+        "Drop it, or make a grid that covers it; check that both are in the same units"
+        + (f", and that the grid has each {by!r}." if by else "."),
+    )
+    for name in {_COUNT, _AREA} & set(names_in(right)) & set(grid.columns):
+        raise ValueError(f"lgcp makes the column {name!r} itself. Rename the grid's.")
+    given = column(grid, area, "area") if isinstance(area, str) else area
+    areas = (
+        _cell_areas(places, lattice)
+        if area is None
+        else as_vector(given, grid.index, "area")
+    )
+    counts = np.bincount(row, minlength=len(grid))
+    cells = grid.assign(**{_COUNT: counts, _AREA: areas})
+    kwargs.update(
+        coords=places.where.geometry or list(places.where.names or ()),
+        family=stock.Poisson(),
+        exposure=_AREA,
+    )
+    subset, drop_cols = kwargs.pop("subset", None), kwargs.pop("drop_cols", None)
+    table, arguments = read_formula(
+        f"{_COUNT} ~ {right}", cells, scope, subset, drop_cols, (), kwargs
+    )
+    if subset is None and (lost := len(points) - int(table.endog.sum().item())):
+        warn(
+            f"{lost} points are in cells with a missing value, and are left out with them.",
+            ValueWarning,
+        )
+    return GLGM(
+        table.endog, table.exog, **arguments, _table=replace(table, predicts_rate=True)
+    )

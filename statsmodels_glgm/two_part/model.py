@@ -1,0 +1,215 @@
+"""A hurdle model: one table in, two GLGMs out."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families as stock
+
+from .._util.arrays import FloatArray
+from ..families.stock import positive_part
+from ..inference.settings import Stream
+from ..inputs import options
+from ..inputs.columns import as_frame, require
+from ..inputs.formula import caller_namespace
+from ..inputs.from_formula import reevaluated, right_side
+from ..inputs.offsets import NEUTRAL
+from ..inputs.table import Table
+from ..model import GLGM, read_formula
+from ..storage import pickling
+from ..storage.state import pack_table, unpack_table
+from .results import HurdleResults
+
+# A column that follows the rows through each part's own dropping of incomplete ones.
+_ROW = "_hurdle_row"
+
+
+class Hurdle:
+    """A hurdle model, from `hurdle`.
+
+    Attributes
+    ----------
+    presence, positive : GLGM
+        The two parts.
+    """
+
+    def __init__(self, presence: GLGM, positive: GLGM, rows: Table) -> None:
+        self.presence, self.positive, self._rows = presence, positive, rows
+
+    def fit(
+        self,
+        maxiter: int = 100,
+        method: str | None = None,
+        *,
+        rng: int | np.random.Generator | None = 0,
+        mc_tol: float = 0.02,
+        reml: bool = False,
+        progress: bool | None = None,
+    ) -> HurdleResults:
+        """Fit both parts, which share no parameter.
+
+        Parameters
+        ----------
+        maxiter, method, rng, mc_tol, reml, progress
+            As in `GLGM.fit`.
+
+        Returns
+        -------
+        HurdleResults
+        """
+        first = self.presence._read_settings(method, reml, rng, mc_tol, maxiter)
+        # The parts' draws are multiplied, so they must be independent.
+        second = replace(first, seed=int(first.rng(Stream.SECOND_PART).integers(2**63)))
+        return HurdleResults(
+            self,
+            self.presence._fit_with(first, None, progress, "In the presence part: "),
+            self.positive._fit_with(second, None, progress, "In the positive part: "),
+        )
+
+    def __repr__(self) -> str:
+        return f"<Hurdle of {self.presence!r} and {self.positive!r}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        parts = {"presence": self.presence, "positive": self.positive}
+        return pickling.reduced("Hurdle", **parts, rows=pack_table(self._rows, {}))
+
+
+def _load(state: Mapping[str, Any]) -> Hurdle:
+    return Hurdle(state["presence"], state["positive"], unpack_table(state["rows"]))
+
+
+pickling.BUILDERS["Hurdle"] = _load
+
+
+def _among(table: Table, other: Table, is_binomial: bool) -> Table:
+    assert table.frame is not None and other.frame is not None
+    lacking = ~table.frame[_ROW].isin(other.frame[_ROW]).to_numpy()
+    table = replace(table, frame=table.frame.drop(columns=_ROW))
+    return (
+        reevaluated(table.without(lacking, "with missing values"), is_binomial)
+        if lacking.any()
+        else table
+    )
+
+
+def _checked_response(rows: Table) -> FloatArray:
+    if rows.endog.shape[1] != 1:
+        raise ValueError("The response of a hurdle is one column of counts or amounts.")
+    if "var_weights" in rows.vectors:
+        raise ValueError(
+            "var_weights has no meaning for a hurdle. Use exposure, or freq_weights."
+        )
+    y = rows.endog.to_numpy()[:, 0]
+    require(
+        y >= 0,
+        rows.index,
+        "The response is negative",
+        "Correct it, or mark it as missing.",
+    )
+    if y.all() or not y.any():
+        raise ValueError(
+            "The response has no zeros, so there is no hurdle. Use smf.glgm with this family."
+            if y.any()
+            else "The response is zero in every row. Check the column and any subset."
+        )
+    return y
+
+
+def _parts(
+    tables: list[Table], arguments: list[dict[str, Any]], fixed: Any
+) -> list[GLGM]:
+    """A value that is fixed holds in whichever parts have that parameter."""
+    models = [
+        GLGM(t.endog, t.exog, **own, _table=t)
+        for t, own in zip(tables, arguments, strict=True)
+    ]
+    if not (fixed := options.read_fixed(fixed)):
+        return models
+    known = {name for model in models for name in model._problem.all_names}
+    for model in models:
+        model.fixed = {
+            k: v
+            for k, v in fixed.items()
+            if k in model._problem.all_names or k not in known
+        }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they have just been given
+        return [model._with_table(model._table) for model in models]
+
+
+def hurdle(
+    formula: str,
+    data: Any,
+    *,
+    family: Any,
+    presence_formula: str | None = None,
+    **kwargs: Any,
+) -> Hurdle:
+    """Build a hurdle model, also called a delta or two-part model.
+
+    A logistic GLGM says whether the response is above zero, and another says how large it
+    is where it is. Each has its own coefficients and its own latent effects.
+
+    Parameters
+    ----------
+    formula, data
+        As in `GLGM.from_formula`.
+    family : statsmodels family
+        Of the positive values: Gamma with the log link; or Poisson or NegativeBinomial,
+        which are then truncated at zero.
+    presence_formula : str, optional
+        Such as ``"~ depth"``; by default the right side of `formula`.
+    **kwargs
+        The other arguments of `GLGM.from_formula`, for both parts. An ``offset`` or an
+        ``exposure`` is for the positive part alone: to let effort raise the chance of
+        presence too, put its log in `presence_formula`.
+
+    Returns
+    -------
+    Hurdle
+        Its ``fit()`` returns a `HurdleResults`.
+    """
+    theirs: Any = caller_namespace(kwargs.pop("eval_env", None), sys._getframe(1))
+    scope = ChainMap({"np": np}, theirs)
+    if kwargs.get("infl_formula") is not None or kwargs.get("exog_infl") is not None:
+        raise ValueError(
+            "A hurdle's zeros are those of presence_formula. Leave the inflation out."
+        )
+    positive_family, frame = positive_part(family), as_frame(data)
+    frame[_ROW] = np.arange(len(frame))
+    subset, drop_cols, fixed = (
+        kwargs.pop(k, None) for k in ("subset", "drop_cols", "fixed")
+    )
+    rows, own = read_formula(formula, frame, scope, subset, drop_cols, (), kwargs)
+    _checked_response(rows)
+    left, _, right = formula.partition("~")
+    right = (
+        right
+        if presence_formula is None
+        else right_side(presence_formula, "presence_formula")
+    )
+    shared = {k: v for k, v in kwargs.items() if k not in NEUTRAL}
+    with warnings.catch_warnings():
+        if presence_formula is None:
+            warnings.simplefilter("ignore")  # they have just been given
+        present, theirs = read_formula(
+            f"np.sign({left.strip()}) ~ {right.strip()}",
+            frame,
+            scope,
+            subset,
+            drop_cols,
+            (),
+            {**shared, "family": stock.Binomial()},
+        )
+    rows, present = _among(rows, present, False), _among(present, rows, True)
+    above = reevaluated(rows.take(np.flatnonzero(_checked_response(rows) > 0)), False)
+    presence, positive = _parts(
+        [present, above], [theirs, {**own, "family": positive_family}], fixed
+    )
+    return Hurdle(presence, positive, rows)

@@ -1,0 +1,329 @@
+"""The results of a hurdle model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._util.brief import Brief
+from .._util.markup import Summary
+from .._util.noted import with_notes
+from ..diagnostics import residuals
+from ..extend.extension import with_mixins
+from ..fitted.base import Reduction
+from ..fitted.predictive import FEW_NODES
+from ..inference.settings import Stream
+from ..inputs import options
+from ..inputs.offsets import NEUTRAL
+from ..prediction.validation_mixin import ValidationMixin
+from ..r2 import caveats, pseudo, table
+from ..r2.mixin import R2Mixin, read_convention
+from ..report import glgm as report
+from ..results import GLGMResults, GLGMResultsWrapper
+from ..storage import pickling
+from ..storage.state import pack_fit, unpack_fit
+from .joint import HurdleFit
+from .prediction import HurdlePrediction
+
+_PARTS = ("presence", "positive")
+_OF_A_PART = "It has no one linear predictor. Call this on .presence or on .positive."
+
+
+def _without(part: Any, terms: list[str]) -> Reduction:
+    labels = part._labels
+    own = [term for term in terms if len(labels.find(term)) or labels.curves_of(term)]
+    return part._reduction(own) if own else Reduction(part._fit.obs.exog)
+
+
+class HurdleResults(Brief, pickling.Saving, R2Mixin, ValidationMixin):
+    """The results of a `hurdle` model.
+
+    Its R² measures, diagnostics, predictions, simulations and cross-validation are of the
+    response itself, zeros and all. All that concerns one linear predictor is on the parts.
+
+    Attributes
+    ----------
+    presence : GLGMResults
+        The logistic model of whether the response is above zero.
+    positive : GLGMResults
+        The model of the rows where it is.
+    params, bse : Series
+        Of both, under the name of their part.
+    llf, llf_mc_error, aic, bic : float
+        Of the whole model, so they compare with those of any other family.
+    fittedvalues : Series
+        The chance of presence times the mean where present.
+    """
+
+    def __init__(self, model: Any, presence: Any, positive: Any) -> None:
+        self.model, self.presence, self.positive = model, presence, positive
+        ours, theirs = positive._labels, presence._labels
+        terms = {**theirs.terms, **ours.terms}
+        self._labels = replace(theirs, response=ours.response, terms=terms)
+        self._seed, self.nobs = presence._seed, presence.nobs
+        self.converged = bool(presence.converged and positive.converged)
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and hasattr(GLGMResults, name):
+            raise AttributeError(f"A hurdle model has no {name}. {_OF_A_PART}")
+        raise AttributeError(f"'HurdleResults' object has no attribute {name!r}")
+
+    @cached_property
+    def _fit(self) -> HurdleFit:  # type: ignore[override]
+        every, rows = self.model._rows, self.model._rows.frame
+        arguments = {name: every.vectors.get(name) for name in NEUTRAL}
+        data, _ = self.positive._new_data(
+            rows,
+            "mean",
+            None,
+            **arguments,
+            transform=True,
+            coords=every.coordinates and every.coordinates.values,
+            groups=every.groups or None,
+            field=True,
+            columns=every.columns,
+        )
+        return HurdleFit(
+            self.presence._fit,
+            self.positive._fit,
+            every.endog.to_numpy()[:, 0],
+            data.targets,
+        )
+
+    def _with_mixins(self, results: Any, argument: str) -> Any:
+        return with_mixins(results, argument)
+
+    def _reduction(self, terms: str | Iterable[str]) -> Reduction:
+        names, fit = [terms] if isinstance(terms, str) else list(terms), self._fit
+        for name in names:
+            if not any(
+                len(p._labels.find(name)) or p._labels.curves_of(name)
+                for p in self._parts
+            ):
+                self._labels.columns_of(name)  # which refuses it
+        presence, positive = (_without(part, names) for part in self._parts)
+        # What is left of the design is made of its columns.
+        recipe = np.linalg.lstsq(fit.positive.obs.exog, positive.exog, rcond=None)[0]
+        return fit.reduction(presence, positive, fit.rows.exog @ recipe.round(12))
+
+    @property
+    def _parts(self) -> tuple[Any, Any]:
+        return self.presence, self.positive
+
+    def _stacked(self, tables: Iterable[Any]) -> Any:
+        return pd.concat(tables, keys=_PARTS)
+
+    @property
+    def params(self) -> pd.Series:
+        return self._stacked(part.params for part in self._parts)
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._stacked(part.bse for part in self._parts)
+
+    @property
+    def variance_params(self) -> pd.DataFrame:
+        """Those of both parts."""
+        return self._stacked(part.variance_params for part in self._parts)
+
+    def conf_int(self, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
+        """Return the intervals of both parts; it takes the arguments of theirs."""
+        return self._stacked(part.conf_int(alpha, **options) for part in self._parts)
+
+    def check(self) -> pd.DataFrame:
+        """Return the checks of both parts."""
+        return with_notes(
+            self._stacked(pd.DataFrame(p.check()) for p in self._parts),
+            self._failures(),
+        )
+
+    def _failures(self) -> list[str]:
+        pairs = zip(_PARTS, self._parts, strict=True)
+        return [
+            f"In the {name} part: {c}"
+            for name, part in pairs
+            for c in part._checks
+            if not c.passed
+        ]
+
+    @property
+    def llf(self) -> float:
+        return self.presence.llf + self.positive.llf
+
+    @property
+    def llf_mc_error(self) -> float:
+        return float(np.hypot(self.presence.llf_mc_error, self.positive.llf_mc_error))
+
+    @property
+    def aic(self) -> float:
+        return 2 * (len(self.params) - self.llf)
+
+    @property
+    def bic(self) -> float:
+        return float(
+            np.log(self.presence.model.wnobs) * len(self.params) - 2 * self.llf
+        )
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        return pd.Series(self._fit.mu, self._labels.rows, copy=True)
+
+    def r2_table(self, level: str = "group", distance: str = "arc") -> pd.DataFrame:
+        """Return Zhang's and Giorgi's R² of the response, and those from the likelihood.
+
+        Piepho's and Nakagawa's belong to a linear predictor, and so to the parts.
+        """
+        shares = table.giorgi(self._fit, read_convention(level, distance))
+        values = {name: share.value for name, share in shares.items()}
+        values.update(
+            {k: value for k, (value, _) in pseudo.from_likelihood(self._fit).items()}
+        )
+        notes = [message for _, message in self._doubts()]
+        notes += [
+            note
+            for name, share in shares.items()
+            for note in caveats.of_share(share, name)
+        ]
+        return with_notes(pd.DataFrame({"value": values}), notes)
+
+    def diagnostics(self, *, rng: Any = None) -> pd.DataFrame:
+        """Return residuals and measures of influence for every row.
+
+        Parameters
+        ----------
+        rng : int or Generator, optional
+            For the quantile residuals; by default the call is repeatable.
+
+        Returns
+        -------
+        DataFrame
+            ``fitted``, ``resid_response``, ``resid_deletion`` and ``resid_quantile``, as for
+            a GLGM; ``leverage``, summed over the parts; and ``cooks_d`` and
+            ``influential``, for the coefficients of both.
+        """
+        fit, y = self._fit, self._fit.obs.y
+        leverage, cooks, sizes = np.zeros(len(y)), np.zeros(len(y)), 0
+        for part, rows in zip(self._parts, (y >= 0, y > 0), strict=True):
+            leverage[rows] += part._influence.leverage
+            cooks[rows] += len(part._fit.coef) * part._influence.cooks_distance
+            sizes += len(part._fit.coef)
+        tails = residuals.Tails(*fit.left_out.tails(y, FEW_NODES))
+        jitter = self._generator(rng, Stream.RESIDUALS).random(len(y))
+        columns = {
+            "fitted": fit.mu,
+            "resid_response": y - fit.mu,
+            "resid_deletion": y - fit.left_out.mean(),
+            "resid_quantile": tails.normal_score(jitter),
+            "leverage": leverage,
+            "cooks_d": cooks / sizes,
+            "influential": ~(cooks / sizes <= 1),
+        }
+        return pd.DataFrame(columns, self._labels.rows)
+
+    def get_prediction(
+        self, exog: Any = None, exposure: Any = None, offset: Any = None, **options: Any
+    ) -> HurdlePrediction:
+        """Return the posterior of the mean response: intervals, totals and maps.
+
+        Parameters
+        ----------
+        exog, exposure, offset, **options
+            As in `GLGMResults.get_prediction`. The exposure and the offset are those of
+            the positive part.
+
+        Returns
+        -------
+        HurdlePrediction
+        """
+        for name in ("which", "trials", "var_weights", "transform"):
+            if options.pop(name, None) not in (None, "mean", True):
+                raise ValueError(
+                    f"A hurdle predicts its mean, and takes no {name}. {_OF_A_PART}"
+                )
+        own, every = {"exposure": exposure, "offset": offset}, self.model._rows
+        theirs = dict(options)
+        if exog is None and options.get("coords") is None:
+            own = {k: every.vectors.get(k) if v is None else v for k, v in own.items()}
+            rows = {
+                "coords": every.coordinates and every.coordinates.values,
+                "groups": every.groups or None,
+                "columns": every.columns,
+            }
+            theirs = {
+                **rows,
+                **{k: v for k, v in options.items() if v is not None},
+                "exog": every.frame,
+            }
+        positive = self.positive.get_prediction(**{"exog": exog, **theirs}, **own)
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", "The prediction locations are far"
+            )  # said once
+            presence = self.presence.get_prediction(exog, trials=1, **options)
+        return HurdlePrediction(presence, positive, self._labels)
+
+    def predict(
+        self, exog: Any = None, exposure: Any = None, offset: Any = None, **options: Any
+    ) -> pd.Series:
+        """Return the posterior mean of `get_prediction`, whose arguments it takes."""
+        found = self.get_prediction(exog, exposure, offset, **options)
+        return pd.Series(found.predicted_mean, found._data.index)
+
+    def _brief(self) -> tuple[str, pd.DataFrame, list[str]]:
+        title = (
+            f"Hurdle GLGM of {self._labels.response}, fitted to {self.nobs:,} rows, "
+            f"{self.positive.nobs:,} of them positive"
+        )
+        estimates = self._stacked(part._brief()[1] for part in self._parts)
+        return (
+            title,
+            estimates,
+            [*self._failures(), "Intervals are 95%. See summary()."],
+        )
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarise both parts, with the likelihood and the R² of the whole.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return report.of_hurdle(self, options.probability(alpha))
+
+    def remove_data(self) -> None:
+        """Not available: a hurdle's predictions at its own rows need their table."""
+        raise NotImplementedError(
+            "remove_data is not available for a hurdle model. Fit it to a table of only "
+            "the columns that it uses."
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickling.reduced(
+            "HurdleResults",
+            model=self.model,
+            fits=[pack_fit(p._fit) for p in self._parts],
+        )
+
+
+def _load(state: Mapping[str, Any]) -> HurdleResults:
+    model = state["model"]
+    pairs = zip((model.presence, model.positive), state["fits"], strict=True)
+    parts = (
+        GLGMResultsWrapper(GLGMResults(part, unpack_fit(fit, part)))
+        for part, fit in pairs
+    )
+    return HurdleResults(model, *parts)
+
+
+pickling.BUILDERS["HurdleResults"] = _load

@@ -1,0 +1,91 @@
+"""Point patterns, counted into cells."""
+
+import pickle
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from helpers import XY, F, assert_same_fit
+from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+import statsmodels_glgm as smg
+
+EDGES = np.arange(0, 101, 10.0), np.arange(0, 41, 5.0)
+GRID = pd.DataFrame(
+    [(x + 5, y + 2.5) for x in EDGES[0][:-1] for y in EDGES[1][:-1]], columns=XY
+).assign(height=lambda d: np.sin(d.east * d.north))
+
+
+def pattern():
+    rng = np.random.default_rng(0)
+    centres = rng.random((25, 2)) * [100, 40]
+    xy = (np.repeat(centres, 12, axis=0) + rng.normal(0, 6, (300, 2))) % [100, 40]
+    # A corner of four cells, and the two ends of the grid.
+    return pd.DataFrame(np.vstack([xy, [[30, 15], [0, 0], [100, 40]]]), columns=XY)
+
+
+def test_it_is_the_poisson_model_of_the_counts_and_predicts_intensity():
+    points = pattern()
+    cells = GRID.assign(
+        n=np.histogram2d(points.east, points.north, EDGES)[0].ravel(), area=50
+    )
+    counted = smf.glgm(
+        "n ~ height", cells, coords=XY, family=F.Poisson(), exposure="area"
+    )
+    results, counted = (
+        smg.lgcp("~ height", points, GRID, XY).fit(method="ep"),
+        counted.fit(method="ep"),
+    )
+    assert_same_fit(results, counted)
+    for each in (results, pickle.loads(pickle.dumps(results))):
+        assert_allclose(each.predict(GRID), counted.fittedvalues / 50, rtol=1e-4)
+    total = results.get_prediction(GRID).aggregate(weights=50, statistic="total")
+    assert total["mean"].item() == pytest.approx(len(points), rel=1e-3)
+    assert "count" not in GRID
+
+
+def test_points_in_another_system_and_cells_on_the_globe():
+    grid = GRID.assign(east=GRID.east / 10 + 175, north=GRID.north / 10 + 50)
+    points = pattern()[:300] / 10 + [175, 50]
+    plain = smg.lgcp("~ 1", pattern()[:300], GRID, XY)
+    moved = gpd.GeoDataFrame(
+        geometry=gpd.points_from_xy(points.east, points.north, crs=4326)
+    )
+    cells = gpd.GeoDataFrame(
+        grid, geometry=gpd.points_from_xy(grid.east, grid.north, crs=4326)
+    )
+    model = smg.lgcp("~ 1", moved.to_crs(32660), cells)
+    assert_allclose(model.endog, plain.endog)
+    area = 111.195**2 * 0.5 * np.cos(np.radians(grid.north))
+    assert_allclose(np.exp(model.exposure), area, rtol=1e-3)
+
+
+def test_layers_in_time():
+    points = pattern().assign(year=lambda d: 2020 + (d.index >= 100))
+    grid = GRID.merge(pd.DataFrame({"year": [2020, 2021]}), how="cross")
+    model = smg.lgcp("~ C(year)", points, grid, XY, fields=[smg.Field(time="year")])
+    assert list(pd.Series(model.endog).groupby(grid.year).sum()) == [100, 203]
+    with pytest.raises(ValueError, match="several rows for one cell"):
+        smg.lgcp("~ 1", points, grid, XY)
+
+
+def test_no_point_is_lost_in_silence():
+    points = pattern()
+    with pytest.raises(ValueError, match="outside the grid in row 303"):
+        smg.lgcp(
+            "~ 1", pd.concat([points, points[:1] + 200], ignore_index=True), GRID, XY
+        )
+    with pytest.raises(ValueError, match="outside the grid"):
+        smg.lgcp("~ 1", points, GRID[GRID.east != 35], XY)
+    with pytest.raises(ValueError, match="regular grid"):
+        smg.lgcp("~ 1", points, points, XY)
+    with pytest.warns(ValueWarning, match="points are in cells with a missing value"):
+        smg.lgcp(
+            "~ height",
+            points,
+            GRID.assign(height=GRID.height.where(GRID.east > 10)),
+            XY,
+        )

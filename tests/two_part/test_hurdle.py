@@ -1,0 +1,148 @@
+"""A hurdle model is the product of two ordinary fits."""
+
+import pickle
+from functools import cache
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from helpers import FAMILIES, XY, F, assert_same_fit, survey
+from matplotlib import pyplot as plt
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import statsmodels_glgm as smg
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::statsmodels.tools.sm_exceptions.ModelWarning"
+)
+GAMMA = FAMILIES["gamma"]
+
+
+def hauls(kind="gamma", n=160):
+    rng, rows = np.random.default_rng(1), survey(kind, n, sigma2=0.5)
+    rows = rows.assign(w=rng.normal(size=n), hours=rng.uniform(1, 3, n))
+    chance = special.expit(0.5 + rows.w + 2 * np.sin(5 * rows.east))
+    return rows.assign(y=rows.y * (rng.random(n) < chance))
+
+
+@cache
+def fitted(kind="gamma", method="ep"):
+    options = {"coords": XY, "family": FAMILIES[kind], "exposure": "hours"}
+    return smg.hurdle("y ~ x", hauls(kind), presence_formula="~ w", **options).fit(
+        method=method
+    )
+
+
+def test_the_parts_are_ordinary_fits():
+    rows, results = hauls(), fitted()
+    presence = smf.glgm("I(1 * (y > 0)) ~ w", rows, coords=XY, family=F.Binomial())
+    positive = smf.glgm(
+        "y ~ x", rows[rows.y > 0], coords=XY, family=GAMMA, exposure="hours"
+    )
+    presence, positive = presence.fit(method="ep"), positive.fit(method="ep")
+    assert_same_fit(results.presence, presence)
+    assert_same_fit(results.positive, positive)
+    assert results.llf == pytest.approx(presence.llf + positive.llf)
+    assert results.aic == pytest.approx(presence.aic + positive.aic)
+    product = presence.predict(rows) * positive.predict(rows)
+    for found in (results.fittedvalues, results.predict(), results.predict(rows)):
+        assert_allclose(found, product, rtol=5e-3)
+    with pytest.raises(AttributeError, match=r"\.presence or on \.positive"):
+        results.random_effects  # noqa: B018
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"), [("gamma", "mcml"), ("negative_binomial", "ep")]
+)
+def test_predictions_against_the_product_of_draws(kind, method):
+    results, new, rng = fitted(kind, method), hauls(kind, 5), np.random.default_rng(0)
+    prediction = results.get_prediction(new)
+    chance = results.presence.get_prediction(new).sample(40_000, rng=1)
+    eta = results.positive.get_prediction(new, which="linear").sample(40_000, rng=2)
+    values = results.positive.variance_params.estimate
+    if kind == "gamma":
+        mean = np.exp(eta)
+        amounts = rng.gamma(1 / values["scale"], values["scale"] * mean)
+    else:
+        law = stats.nbinom(1 / values["alpha"], 1 / (1 + values["alpha"] * np.exp(eta)))
+        mean, amounts = (
+            law.mean() / law.sf(0),
+            law.isf(rng.random(eta.shape) * law.sf(0)),
+        )
+    product, observed = chance * mean, amounts * (rng.random(eta.shape) < chance)
+    assert_allclose(prediction.predicted_mean, product.mean(axis=0), rtol=0.02)
+    assert_allclose(prediction.se_mean, product.std(axis=0), rtol=0.05)
+    for limit, share in zip(prediction.conf_int().T, (0.025, 0.975), strict=True):
+        assert_allclose(np.mean(product < limit, axis=0), share, atol=0.005)
+    assert_allclose(prediction.exceedance(3), np.mean(product > 3, axis=0), atol=0.015)
+    assert_allclose(
+        prediction.exceedance(3, obs=True), np.mean(observed > 3, axis=0), atol=0.015
+    )
+    upper = prediction.conf_int(obs=True)[:, 1]
+    assert (np.mean(observed > upper, axis=0) < 0.03).all()
+    assert (np.mean(observed >= upper, axis=0) > 0.02).all()
+    total = prediction.aggregate(statistic="total", size=20_000).iloc[0]
+    expected = np.quantile(product.sum(axis=1), [0.025, 0.975])
+    assert_allclose(total[["mean_ci_lower", "mean_ci_upper"]], expected, rtol=0.04)
+
+
+@pytest.mark.parametrize("kind", ["gamma", "poisson"])
+def test_the_whole_response_is_diagnosed(kind):
+    results, rows = fitted(kind), hauls(kind)
+    assert all(k in str(results.summary()) for k in ("presence", "positive", "Giorgi"))
+    assert "Hurdle" in repr(results)
+    assert 0 < results.partial_r2("w", distance="deviance") < 1
+    assert (
+        0
+        < results.zhang_r2(distance="deviance")
+        < results.glgm_r2(distance="deviance")
+        < 1
+    )
+    table = results.diagnostics()
+    assert np.isfinite(table.select_dtypes(float)).all(axis=None)
+    assert stats.kstest(table.resid_quantile, "norm").pvalue > 0.05
+    for conditional in (True, False):
+        draws = results.simulate(200, conditional=conditional)
+        assert np.mean(draws == 0) == pytest.approx(np.mean(rows.y == 0), abs=0.06)
+    assert np.isfinite(results.cross_validate(2).scores).all()
+    grid = smg.make_grid(rows, 0.2, coords=XY).assign(x=0, w=0, hours=1)
+    assert len(results.get_prediction(grid).plot().axes) >= 2
+    plt.close("all")
+    loaded = pickle.loads(pickle.dumps(results))
+    assert_allclose(loaded.predict(grid), results.predict(grid), rtol=1e-6)
+    assert_allclose(
+        loaded.diagnostics().resid_quantile, table.resid_quantile, atol=1e-5
+    )
+
+
+def test_a_row_that_one_part_lacks_is_dropped_from_both():
+    rows = hauls(n=60)
+    rows.loc[[0, 1], "x"], rows.loc[[2, 3], "w"] = np.nan, np.nan
+    a, b = (
+        smg.hurdle("y ~ x", d, presence_formula="~ w", coords=XY, family=GAMMA).fit(
+            method="laplace"
+        )
+        for d in (rows, rows[4:])
+    )
+    assert a.nobs == 56 and a.llf == pytest.approx(b.llf)
+    assert list(rows.columns) == list(hauls(n=60).columns)
+
+
+@pytest.mark.parametrize(
+    ("y", "options", "message"),
+    [
+        (lambda d: d.y + 1, {}, r"no zeros.*smf\.glgm"),
+        (lambda d: d.y - 1, {}, "negative"),
+        (0.0, {}, "zero in every row"),
+        (lambda d: d.y, {"family": F.Gaussian()}, "Gamma with the log link"),
+        (lambda d: d.y, {"infl_formula": "~ 1"}, "presence_formula"),
+    ],
+)
+def test_bad_input(y, options, message):
+    with pytest.raises(ValueError, match=message):
+        smg.hurdle(
+            "y ~ x",
+            hauls(n=30).assign(y=y),
+            **{"coords": XY, "family": GAMMA, **options},
+        )
