@@ -188,6 +188,55 @@ CASES = {
         BINOMIAL,
         {"groups": "subject"},
     ),
+    "orthodont": Case("nlme/Orthodont", "distance ~ age + Sex + (age | Subject)"),
+    "owl slopes": Case(
+        "owls",
+        "SiblingNegotiation ~ FoodTreatment + (FoodTreatment | Nest)",
+        POISSON,
+        {"exposure": "BroodSize"},
+    ),
+    "motorcycle": Case("MASS/mcycle", "accel ~ s(times, k=20)"),
+    "loaloa anisotropy": Case(
+        "loaloa",
+        "npos + nneg ~ s(elevation, k=5)",
+        BINOMIAL,
+        at("long", "lat", fields=[smg.Field(anisotropy=True)]),
+    ),
+    "pcod years": Case(
+        "pcod",
+        f"density ~ {DEPTH}",
+        sm.families.Tweedie(),
+        at("X", "Y", fields=[smg.Field(time="year")]),
+        prepare=lambda d: d.query("year >= 2015"),
+    ),
+    "loaloa beta-binomial": Case(
+        "loaloa", "npos + nneg ~ 1", smg.families.BetaBinomial(), at("long", "lat")
+    ),
+    "meuse beta": Case(
+        "meuse",
+        "I(om / 100) ~ np.sqrt(dist)",
+        smg.families.Beta(),
+        at("x", "y"),
+        prepare=lambda d: d.dropna(subset="om"),
+    ),
+    "wheat t": Case(
+        "nlme/Wheat2",
+        "Q('yield') ~ Block",
+        smg.families.StudentT(),
+        at("latitude", "longitude"),
+    ),
+    "salamanders inflated": Case(
+        "salamanders",
+        "count ~ mined + spp",
+        NEGBIN,
+        {"groups": "site", "infl_formula": "~ mined"},
+    ),
+    "owls inflated": Case(
+        "owls",
+        "SiblingNegotiation ~ FoodTreatment",
+        POISSON,
+        {"groups": "Nest", "exposure": "BroodSize", "infl_formula": "~ 1"},
+    ),
     "ohio": Case("geepack/ohio", "resp ~ age + smoke", BINOMIAL, {"groups": "id"}),
 }
 
@@ -219,13 +268,16 @@ def of_totals(results):
     """Under a canonical link the totals agree; otherwise a wide gap must be stated."""
     model, fitted = results.model, np.asarray(results.fittedvalues)
     weights = model.n_trials * model.var_weights
-    spread = np.sqrt(results.scale * np.sum(weights * results.family.variance(fitted)))
     gap, total = weights @ (fitted - model.endog), weights @ model.endog
-    if isinstance(results.family, sm.families.NegativeBinomial | sm.families.Gamma):
+    is_canonical = type(results.family) in map(
+        type, (BINOMIAL, POISSON, sm.families.Gaussian())
+    )
+    if not is_canonical or results.params.index.str.startswith("inflate_").any():
         is_stated = "fitted means add up to" in " ".join(str(results.summary()).split())
         is_near = abs(gap) < 0.1 * total or is_stated
     else:
-        is_near = abs(gap) < 0.2 * spread
+        variances = results.scale * weights * results.family.variance(fitted)
+        is_near = abs(gap) < 0.2 * np.sqrt(variances.sum())
     if not is_near:
         yield f"the fitted total is {gap:.4g} from the observed {total:.4g}"
 
@@ -251,8 +303,14 @@ def of_variances(results, case, data):
             yield "a map has a value that is not finite"
     for name, spread in spreads.items():
         key = {"field": "sigma2", "nugget": "tau2"}.get(name, f"var_{name}")
-        if (ratio := np.max(spread) ** 2 / prior[key]) > 1.001:
+        if (ratio := np.max(spread) ** 2 / prior[key]) > 1.001 and is_log_concave(
+            results
+        ):
             yield f"{name} has {ratio:.3f} times its prior variance"
+
+
+def is_log_concave(results):
+    return "modes" not in results.check().index
 
 
 def of_tables(results):
@@ -280,7 +338,7 @@ def of_tables(results):
 
 
 def workflow(case, data):
-    if not case.options:
+    if not (case.options or "|" in case.formula or " s(" in case.formula):
         yield from of_tables(
             smg.GLM.from_formula(case.formula, data, family=case.family).fit()
         )

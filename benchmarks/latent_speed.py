@@ -4,7 +4,8 @@ Usage: python benchmarks/latent_speed.py [CASE ...]
 
 Each fit has a fresh process, and includes standard errors. GPBoost's anisotropy is along
 the axes alone, and its space-time covariance is not separable: each package fits its own
-model to the same survey.
+model to the same survey. Its exact Laplace fit of the inflated counts stops with an error,
+so it takes the expected information there.
 """
 
 import multiprocessing
@@ -128,9 +129,10 @@ def gpboost(case, data):
     is_timed = "time" in case
     options = {"gp_approx": "vecchia", "num_neighbors": 20} if len(data) > 3000 else {}
 
-    likelihood = {"tweedie": "tweedie", "inflated": "zero_inflated_poisson"}.get(
-        case.partition("-")[0]
-    )
+    likelihood = {
+        "tweedie": "tweedie",
+        "inflated": "zero_inflated_poisson_fisher_laplace",
+    }.get(case.partition("-")[0])
     if likelihood:
         y = data.y.to_numpy(float)
         options.update(cov_function="exponential", likelihood=likelihood)

@@ -10,7 +10,8 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from ._util.arrays import Points
-from .families.stock import for_glgm
+from .families.base import SCALE
+from .families.stock import adopted, for_glgm
 from .inputs import options
 from .inputs.columns import aligned, as_numbers, as_vector, require, to_pandas
 from .inputs.coordinates import read_coordinates
@@ -52,13 +53,14 @@ def simulate(
     params : float or array_like, default 0
         The coefficients.
     family : statsmodels family, optional
-        As in `GLGM`. A negative binomial uses the family's ``alpha``.
+        As in `GLGM`, with the ``alpha``, ``var_power`` or ``df`` that it holds.
     sigma2, phi, covariance
         The variance, range and correlation function of the field.
     tau2 : float, default 0
         The variance of the nugget.
     scale : float, default 1
-        The Gaussian residual variance, or the Gamma dispersion.
+        The Gaussian residual variance, the Gamma or Tweedie dispersion, or the squared
+        scale of Student's t.
     trials, offset, exposure : float or array_like, optional
         For each row; `trials` is for the binomial family.
     metric : {"euclidean", "lonlat"}, optional
@@ -73,6 +75,11 @@ def simulate(
         successes, and comes with ``failures`` and ``trials``.
     """
     generator, ours = np.random.default_rng(options.seed_of(rng)), for_glgm(family)
+    ours = ours.at(adopted(family).values)
+    for each in ours.parameters:
+        options.positive(ours.values[each.name], each.name)
+    if not ours.has_kernel:
+        raise ValueError("Simulation needs a var_power between 1 and 2, such as 1.5.")
     kernel = options.read_kernel(covariance)
     if estimates_smoothness(kernel):
         raise ValueError("Simulation needs a value of nu, such as Matern(nu=1.0).")
@@ -123,13 +130,15 @@ def simulate(
         + nugget_sd * generator.standard_normal(structure.n_units)[structure.row_unit]
     )
     mean = ours.mean(eta)
-    if ours.is_discrete and scale != 1:
+    if SCALE.name not in ours.values and scale != 1:
         raise ValueError(
-            "scale is for the Gaussian and Gamma families. Use tau2 or alpha."
+            f"scale is for the Gaussian, Gamma, Tweedie and t families, not {ours.name}. "
+            "Use tau2 or alpha."
         )
     law = ours.law(mean, options.positive(scale, "scale"), trials)
     assert law
-    response = law.distribution.rvs(random_state=generator)
+    response = law.sample(generator) * law.multiplier
+    response = np.round(response).astype(np.int64) if law.discrete else response
 
     survey = pd.DataFrame(where.values, index, where.axis_names)
     named = [

@@ -4,7 +4,7 @@ import doctest
 import subprocess
 import sys
 
-from helpers import ROOT, data_path
+from helpers import ROOT, data_path, dataset
 
 
 def run(script, *arguments):
@@ -42,3 +42,21 @@ def test_readme():
         str(ROOT / "README.rst"), module_relative=False, encoding="utf-8"
     )
     assert outcome.attempted and not outcome.failed
+
+
+def test_pacific_cod(tmp_path):
+    """Two years and a twentieth of the grid, against the mean catch of their hauls."""
+    hauls, paths = (
+        dataset("pcod").query("year in (2005, 2007)"),
+        [tmp_path / k for k in ("a", "b", "c.png")],
+    )
+    hauls.to_csv(paths[0])
+    (cells := dataset("pcod_grid")[::20]).to_csv(paths[1])
+    done = run("pcod.py", *paths)
+    assert done.returncode == 0, done.stderr
+    for year, density in hauls.groupby("year").density.mean().items():
+        row = next(
+            line for line in done.stdout.splitlines() if line.startswith(str(year))
+        )
+        lower, upper = map(float, row.split()[3:])
+        assert lower < density * len(cells) * 4 / 1000 < upper

@@ -325,3 +325,20 @@ def test_extend_takes_the_discrete_negative_binomial():
         smg.extend(
             smf.negativebinomial("y ~ x", rows, loglike_method="nb1").fit(disp=False)
         )
+
+
+@pytest.mark.parametrize(
+    ("family", "options", "variance"),
+    [
+        (F.Tweedie(var_power=1.3), {"scale": 2}, 2 * np.exp(1.3)),
+        (smg.families.Beta(alpha=0.25), {}, 0.19661 * 0.2),
+        (smg.families.BetaBinomial(alpha=0.25), {"trials": 6}, 6 * 0.19661 * 2),
+        (smg.families.StudentT(df=10), {"scale": 2}, 2.5),
+    ],
+)
+def test_simulation_takes_the_familys_own_values(family, options, variance):
+    sites = np.arange(20_000) % 2
+    rows = smg.simulate(sites, params=1.0, family=family, sigma2=0, phi=1, **options)
+    assert rows.response.var() == pytest.approx(variance, rel=0.05)
+    with pytest.raises(ValueError, match="var_power between 1 and 2"):
+        smg.simulate(5, family=F.Tweedie(), phi=1)

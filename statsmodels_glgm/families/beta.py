@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy import special, stats
@@ -35,7 +36,13 @@ def _log_gamma(order: int, x: FloatArray) -> FloatArray:
 class _BetaShaped(OwnFamily):
     fitted_links = usual_links = ("logit",)
     mean_range = (0.0, 1.0)
-    alpha = 0.1
+
+    def __init__(self, link: Any = None, alpha: float = 0.1) -> None:
+        super().__init__(link)
+        self.alpha = alpha
+
+    def for_estimation(self) -> Self:
+        return type(self)(self.link)
 
     @property
     def yardstick(self) -> Family:
@@ -126,6 +133,8 @@ class Beta(_BetaShaped):
     ----------
     link : statsmodels link, optional
         The logit, which is the default.
+    alpha : float, default 0.1
+        For `simulate`. A fit takes no notice of it.
     """
 
     parameters = (
@@ -196,6 +205,8 @@ class BetaBinomial(_BetaShaped, stock.Binomial):
     ----------
     link : statsmodels link, optional
         The logit, which is the default.
+    alpha : float, default 0.1
+        For `simulate`. A fit takes no notice of it.
     """
 
     parameters = (

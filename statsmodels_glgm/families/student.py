@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from typing import Any, Self
 
 import numpy as np
 from scipy import special, stats
@@ -30,13 +31,21 @@ class StudentT(OwnFamily):
     ----------
     link : statsmodels link, optional
         The identity, which is the default.
+    df : float, default 5
+        For `simulate`. A fit takes no notice of it.
     """
 
     fitted_links = usual_links = ("identity",)
     parameters = (SCALE, _DF)
     mean_range = (-np.inf, np.inf)
     has_constant_variance = True
-    df = 5.0
+
+    def __init__(self, link: Any = None, df: float = 5.0) -> None:
+        super().__init__(link)
+        self.df = df
+
+    def for_estimation(self) -> Self:
+        return type(self)(self.link)
 
     @property
     def stand_in(self) -> Family:
