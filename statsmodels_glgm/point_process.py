@@ -195,7 +195,17 @@ def lgcp(
         if area is None
         else as_vector(given, grid.index, "area")
     )
+    require(
+        ~(areas <= 0),
+        grid.index,
+        "area is zero or negative",
+        "Drop the cells that were not searched.",
+    )
     counts = np.bincount(row, minlength=len(grid))
+    if len(points) > 1 and counts.max() == len(points) and len(grid) > 1:
+        raise ValueError(
+            "All of the points are in one cell. Check that they have the grid's units."
+        )
     cells = grid.assign(**{_COUNT: counts, _AREA: areas})
     kwargs.update(
         coords=places.where.geometry or list(places.where.names or ()),

@@ -80,6 +80,8 @@ def test_no_point_is_lost_in_silence():
         )
     with pytest.raises(ValueError, match="outside the grid"):
         smg.lgcp("~ 1", points, GRID[GRID.east != 35], XY)
+    with pytest.raises(ValueError, match="in one cell"):
+        smg.lgcp("~ 1", points / 1000, GRID, XY)
     with pytest.raises(ValueError, match="regular grid"):
         smg.lgcp("~ 1", points, points, XY)
     with pytest.warns(ValueWarning, match="points are in cells with a missing value"):

@@ -52,6 +52,12 @@ def _test(
         row = {"lr_df": test.df, "pvalue": test.pvalue}
         return row, "the deviance is scaled by the dispersion of the larger quasi fit."
     test = nesting.ratio_test(small, large)
+    if (deficit := small.supremum - large.supremum) > 0.5 + 2 * test.mc_error:
+        return {}, (
+            f"no test, as the larger model's llf is {deficit:.1f} below the smaller's. It "
+            "is not at its maximum, or its method is far off: see its check(), and try "
+            "start_params."
+        )
     row, note = {"lr_stat": test.statistic, "lr_df": test.df, "pvalue": test.pvalue}, ""
     adds_process = nesting.loses_a_range(small, large, added)
     if adds_process:
@@ -60,7 +66,7 @@ def _test(
             "chi-squared does not hold for a field against no field: its variance is on "
             "the boundary, and its range is then unidentified. "
         )
-        if not set(added) - set(large.family.values):
+        if nesting.has_void_slopes(large, added):
             note = "chi-squared does not hold: with no inflation its slopes are void. "
     elif len(added) == 1:
         row["pvalue"] = nesting.boundary_pvalue(test)

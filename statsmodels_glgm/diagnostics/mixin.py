@@ -11,7 +11,6 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._util.messages import warn
 from .._util.noted import with_notes
-from ..families.base import Family
 from ..fitted.latent import LatentFit
 from ..fitted.plain import FreeFit
 from ..host import DiagnosableResults, warn_of_doubts
@@ -23,7 +22,7 @@ from . import goodness, residuals
 from .bins import Bins, binned
 from .influence import Influence, exact_deletion_residuals
 from .residuals import QuantileResiduals
-from .zeros import Zeros, count_zeros
+from .zeros import count_zeros
 
 
 class DiagnosticsMixin(DiagnosableResults):
@@ -173,7 +172,15 @@ class DiagnosticsMixin(DiagnosableResults):
             ``z`` and a two-sided ``pvalue``. Below 0.05, a note names the family to try; it
             is printed with the rest, and kept in its ``attrs["notes"]``.
         """
-        return zero_table(count_zeros(self._influence), self._fit.family)
+        found = count_zeros(self._influence)
+        figures = {
+            k: getattr(found, k)
+            for k in ("observed", "expected", "std_err", "z", "pvalue")
+        }
+        return with_notes(
+            pd.Series(figures),
+            found.notes(self._fit.family, 0.05, self._labels.is_pattern),
+        )
 
     def _covariate(self, against: Any) -> Covariate:
         if against is None:
@@ -242,8 +249,3 @@ class DiagnosticsMixin(DiagnosableResults):
             "residual over std_err: it is from the rows' scores, on the link scale."
         )
         return with_notes(table, [note])
-
-
-def zero_table(found: Zeros, family: Family) -> pd.Series:
-    figures = {**vars(found), "z": found.z, "pvalue": found.pvalue}
-    return with_notes(pd.Series(figures), found.notes(family, 0.05))

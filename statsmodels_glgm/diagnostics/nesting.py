@@ -123,12 +123,17 @@ def _same_columns(term: Term, ours: Points, theirs: Points) -> bool:
     )
 
 
+def has_void_slopes(large: Fit, added: list[str]) -> bool:
+    """Whether an added inflation has covariates, which have no meaning without it."""
+    roles = [each.role for each in large.family.parameters if each.name in added]
+    return roles.count(Role.COEFFICIENT) > 1
+
+
 def loses_a_range(small: Fit, large: Fit, added: list[str]) -> bool:
     """Whether an added field, or inflation, has a parameter with no meaning without it."""
     if not isinstance(large, LatentFit):
         return False
-    roles = [each.role for each in large.family.parameters if each.name in added]
-    if roles.count(Role.COEFFICIENT) > 1:
+    if has_void_slopes(large, added):
         return True
     known = small.values if isinstance(small, LatentFit) else {}
     return any(

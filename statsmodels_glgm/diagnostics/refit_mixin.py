@@ -251,11 +251,13 @@ class RefitMixin(DiagnosableResults):
                 "something else under another. Compare links without it."
             )
         family = fit.family
-        usual = family.fitted_links if has_effects else family.usual_links
+        has_free = has_effects or bool(fit.free_names)
+        usual = family.fitted_links if has_free else family.usual_links
         if links is None and len(usual) < 2:
             raise ValueError(
-                f"A GLGM of the {family.name} family has only one link, so there is "
-                "nothing to compare. Try compare_links on the plain GLM."
+                f"{'A GLGM' if has_effects else 'This model'} of the {family.name} family "
+                "has only one link, so there is nothing to compare. Try compare_links on the "
+                "plain GLM."
             )
         chosen = (
             [links] if isinstance(links, str) else usual if links is None else links

@@ -10,6 +10,7 @@ from scipy import special
 from .._util.arrays import FloatArray
 from ..families.base import Family
 from ..fitted.base import DiagnosableFit
+from ..fitted.latent import LatentFit
 from .influence import Influence
 
 # Of the count's variance, what is kept however much the coefficients account for.
@@ -21,6 +22,7 @@ class Zeros:
     observed: float
     expected: float
     std_err: float
+    has_effects: bool
 
     @property
     def z(self) -> float:
@@ -30,12 +32,24 @@ class Zeros:
     def pvalue(self) -> float:
         return float(2 * special.ndtr(-abs(self.z)))
 
-    def notes(self, family: Family, level: float) -> list[str]:
+    def notes(
+        self, family: Family, level: float, is_pattern: bool = False
+    ) -> list[str]:
         if self.pvalue >= level:
             return []
+        advice = family.advice_on_zeros[int(self.z > 0)]
+        if is_pattern:
+            advice = (
+                "Try nugget=True, and check that every cell of the grid was searched."
+            )
+        elif not self.has_effects and ("hurdle" in advice or "infl_formula" in advice):
+            advice += (
+                " Inflation and hurdles need glgm, with coords or groups; without those, use "
+                "statsmodels' own zero-inflated and hurdle models."
+            )
         return [
             f"{self.observed:.1%} of the responses are zero, where the model expects "
-            f"{self.expected:.1%}. {family.advice_on_zeros[int(self.z > 0)]}"
+            f"{self.expected:.1%}. {advice}"
         ]
 
 
@@ -75,7 +89,8 @@ def count_zeros(influence: Influence) -> Zeros:
     known = count @ (chance * (1 - chance))
     moved = slopes @ influence.model.directions
     variance = max(known - moved @ moved, _LEAST * known) + 0.25
-    return Zeros(
-        *np.array([count @ (obs.y == 0), count @ chance, np.sqrt(variance)])
+    observed, expected, error = (
+        np.array([count @ (obs.y == 0), count @ chance, np.sqrt(variance)])
         / count.sum()
     )
+    return Zeros(observed, expected, error, isinstance(fit, LatentFit))

@@ -70,6 +70,8 @@ def _convergence(settings: Settings, found: Estimate) -> Check:
         advice = (
             "Compare method='ep', or hold a poorly determined parameter with fixed=."
         )
+    elif found.second_mode:
+        advice = "Use the default method."
     finding = f"The fit {verb} in {found.iterations} iterations."
     return Check("convergence", found.converged, finding, advice)
 

@@ -35,6 +35,9 @@ _PINNED = 1e-5
 # For a likelihood that is not log-concave: the first share of an update that is taken, how
 # many sweeps are extrapolated from, and a cavity's greatest variance over the prior's.
 _SIGNED_DAMPING, _MEMORY, _WIDEST_CAVITY = 0.8, 6, 10.0
+# Where that fails: the least share of its expected precision that a term keeps, and the
+# sweeps.
+_LEAST_SHARE, _POSITIVE_SWEEPS = 0.01, 12
 
 
 def _mismatch(approximation: Approximation) -> tuple[FloatArray, FloatArray]:
@@ -148,6 +151,28 @@ def _refine_signed(approximation: Approximation, tolerance: float) -> Approximat
             terms, updates = [], []
             continue
         here = trial
+    return here if is_settled(here, tolerance) else with_positive_terms(approximation)
+
+
+def is_settled(approximation: Approximation, tolerance: float = ROUGH) -> bool:
+    return approximation.data.family.is_concave or misfit(approximation) < max(
+        2 * tolerance, CLOSE
+    )
+
+
+def with_positive_terms(start: Approximation) -> Approximation:
+    """Where EP has no proper fixed point: a term that would be negative matches a mean.
+
+    That still suits a sampler, and gives a rough likelihood. EP's gradient is not its slope.
+    """
+    data, prior = start.data, start.conditional.prior
+    here = laplace.find_mode(data, prior, start.mean, 1e-4).working
+    least = _LEAST_SHARE * here.conditional.w
+    for _ in range(_POSITIVE_SWEEPS):
+        (shift, ratio), sd, w = _mismatch(here), here.tilted.sd, here.conditional.w
+        more = np.maximum((1 / np.clip(ratio, 0.1, 10.0) - 1) / sd**2, least - w)
+        w, alpha = w + more / 2, here.alpha + shift * sd * (sd**-2 + more) / 2
+        here = Approximation.from_terms(data, prior.condition(w), alpha + w * here.mean)
     return here
 
 
@@ -278,6 +303,8 @@ class EPSurface(SmoothSurface):
         self._latest: tuple[FloatArray, float, Approximation] | None = None
         self._expansion: Expansion | None = None
         self._differences_everything = False
+        #: Whether EP has failed to settle, in the latest expansion or since.
+        self.has_failed = False
 
     def approximation(self, y: FloatArray, tolerance: float = CLOSE) -> Approximation:
         problem, x, p = self.problem, self.rescaling.to_x(y), self.problem.n_coef
@@ -297,6 +324,7 @@ class EPSurface(SmoothSurface):
         start = start or [_start(problem, x, self._guess)]
         del latest  # with the pop, this lets `refine` free each factor in turn
         found = refine(start.pop(), tolerance)
+        self.has_failed |= not is_settled(found, tolerance)
         self._tick("expectation propagation")
         if not np.isfinite(found.tilted_likelihood):
             raise NumericalError("Expectation propagation broke down.")
@@ -341,6 +369,7 @@ class EPSurface(SmoothSurface):
         known = self._expansion
         if known and np.allclose(x, known.x, rtol=1e-13, atol=0):
             return replace(known, box=box)
+        self.has_failed, self._latest = False, None if self.has_failed else self._latest
         slope, p = self.gradient(x, TIGHT), self.problem.n_coef
         value, rough = self.value(x), self._analytic_information(x)
         steps = difference_steps(rough, p, _STEP)

@@ -63,7 +63,8 @@ def _monte_carlo(
     """Go on from EP's maximum.
 
     The Monte Carlo likelihood, which gives the exact curvature too, serves a mild
-    posterior. A wide one would need far more draws than a correction of EP does.
+    posterior. A wide one would need far more draws than a correction of EP does;
+    it gets them where EP does not settle.
     """
     anchor, box, rng = summit.top, summit.top.box, settings.rng(Stream.FIT)
     y, found = surface.rescaling.to_y(anchor.x), None
@@ -76,10 +77,13 @@ def _monte_carlo(
         sampler = Sampler(surface.approximation(y), rng, tick)
         found = mcml.if_quick(sampler, anchor, settings.mc_tol, settings.maxiter)
         del sampler
-    if found is None:
+    if found is None and not surface.has_failed:
         found = CorrectedEP(surface, box, rng, settings.mc_tol, tick).maximise(
             y, settings.maxiter
         )
+    if found is None or (surface.has_failed and not found.settled):
+        sampler = mcml.sampler_at(surface.problem, anchor.x, rng, tick)
+        found = mcml.maximise(sampler, box, anchor.x, settings.mc_tol, settings.maxiter)
     top = found.expansion
     converged = found.settled and top.concave_in_coefficients
     x = box.clip(top.x + top.step) if converged and settings.maxiter else top.x
@@ -95,6 +99,24 @@ def _monte_carlo(
         found.relative_error,
         found.mixing,
     )
+
+
+def _with_gaussian_start(problem: Problem, search: Search, tick: Tick) -> Search:
+    """Heavy tails can pass off whole groups as outliers, which the Gaussian fit cannot."""
+    spec, family = problem.spec, problem.family
+    if family.is_concave or not family.stand_in.is_linear:
+        return search
+    fixed = {k: v for k, v in spec.fixed.items() if k not in family.values}
+    normal = Problem(
+        replace(spec, family=family.stand_in, fixed=fixed), problem.structure
+    )
+    normal.solver, x = problem.solver, search.lines[0][0].copy()
+    found = estimate(normal, Settings("exact"), tick=tick).x
+    p = problem.n_coef
+    x[:p] = (problem.from_params[:p, :p] @ normal.to_params[:p, :p]) @ found[:p]
+    for name in set(normal.names) & set(problem.names):
+        x[p + problem.names.index(name)] = found[p + normal.names.index(name)]
+    return replace(search, lines=[*search.lines, search.box.clip(x)[None]])
 
 
 def _pilot(problem: Problem, settings: Settings, tick: Tick) -> FloatArray | None:
@@ -125,7 +147,7 @@ def estimate(
     start: FloatArray | None = None,
     tick: Tick = silent,
 ) -> Estimate:
-    search = plan_search(problem)
+    search = _with_gaussian_start(problem, plan_search(problem), tick)
     if start is None:
         start = _pilot(problem, settings, tick)
     if start is not None:
@@ -153,6 +175,7 @@ def estimate(
     gain = summit.top.value + summit.shortfall - search.plain.llf
     if settings.method == "ep":
         found = summarise(surface, summit.top, steps + summit.steps, gain)
+        found = replace(found, converged=found.converged and not surface.has_failed)
     else:
         found = _monte_carlo(surface, summit, settings, gain, tick)
     return with_stops(found, problem, summit)

@@ -60,5 +60,5 @@ def second_mode(problem: Problem, x: FloatArray) -> SecondMode | None:
     return SecondMode(
         np.flatnonzero(is_double[unit]),
         np.flatnonzero(is_missed[unit]),
-        ep.misfit(base) < 2 * ep.ROUGH,
+        ep.is_settled(base),
     )

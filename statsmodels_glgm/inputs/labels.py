@@ -43,6 +43,11 @@ class Labels:
             raise ValueError(self.stale)
         return self.frame
 
+    @property
+    def is_pattern(self) -> bool:
+        """Whether the rows are the cells of a point pattern."""
+        return bool(self.source and self.source.predicts_rate)
+
     def quantity(self, is_binomial: bool) -> str:
         """What a mean of the response is a mean of."""
         name = self.response.partition(" + ")[0] if is_binomial else self.response

@@ -14,9 +14,11 @@ Measures = dict[str, tuple[float, float]]
 
 def from_fitted_values(fit: PlainFit) -> Measures:
     null = fit.intercept_only()
-    assert isinstance(null, PlainFit)
     return {
-        "cameron_windmeijer": (1 - fit.deviance / null.deviance, 0.0),
+        "cameron_windmeijer": (
+            Explained(fit, null, Convention(distance="deviance")).value,
+            0.0,
+        ),
         "efron": (Explained(fit, null, Convention(distance="squared")).value, 0.0),
     }
 

@@ -65,7 +65,11 @@ def lone_rows_note(influence: Influence, rows: pd.Index) -> list[str]:
     ]
 
 
-def zeros_note(influence: Influence) -> list[str]:
+def zeros_note(influence: Influence, is_pattern: bool = False) -> list[str]:
     """Only a clear misfit is mentioned unasked."""
     fit = influence.fit
-    return [] if why_no_zeros(fit) else count_zeros(influence).notes(fit.family, 0.001)
+    return (
+        []
+        if why_no_zeros(fit)
+        else count_zeros(influence).notes(fit.family, 0.001, is_pattern)
+    )

@@ -136,7 +136,9 @@ def _notes(results: Any) -> list[str]:
 
 def _total_note(fit: Any) -> list[str]:
     """Only under a canonical link do the fitted and the observed totals have to agree."""
-    if fit.settings.method == "exact":
+    if (
+        fit.family.link_name == "identity"
+    ):  # heavy tails are meant to discount some rows
         return []
     weights = fit.obs.total_weights
     excess = weights @ fit.mu / (weights @ fit.obs.y) - 1
@@ -276,7 +278,7 @@ def describe(
     if diagnostics:
         blocks += diagnostic_blocks(results._influence, labels.rows)
         notes += lone_rows_note(results._influence, labels.rows)
-        notes += zeros_note(results._influence)
+        notes += zeros_note(results._influence, labels.is_pattern)
     shown = regression_names(results, xname)
     columns = results.params, results.bse, results.tvalues, results.pvalues
     return Content(

@@ -207,6 +207,13 @@ def hurdle(
             (),
             {**shared, "family": stock.Binomial()},
         )
+    for table, name in ((rows, "formula"), (present, "presence_formula")):
+        if not (table.coordinates or table.groups or table.smooths):
+            raise ValueError(
+                f"Each part of a hurdle needs a latent effect, and that of {name} has "
+                "none. Give coords= or groups=, which serve both, or add a term such as "
+                "(1 | site) to it."
+            )
     rows, present = _among(rows, present, False), _among(present, rows, True)
     above = reevaluated(rows.take(np.flatnonzero(_checked_response(rows) > 0)), False)
     presence, positive = _parts(

@@ -10,17 +10,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
+from .._util.arrays import FloatArray
 from .._util.brief import Brief
 from .._util.markup import Summary
+from .._util.messages import warn
 from .._util.noted import with_notes
 from ..diagnostics import residuals
+from ..diagnostics.drawing import residual_scatter
 from ..extend.extension import with_mixins
 from ..fitted.base import Reduction
 from ..fitted.predictive import FEW_NODES
 from ..inference.settings import Stream
 from ..inputs import options
+from ..inputs.covariates import Covariate, find_covariate
 from ..inputs.offsets import NEUTRAL
+from ..plots.canvas import axes, label, name_categories
 from ..prediction.validation_mixin import ValidationMixin
 from ..r2 import caveats, pseudo, table
 from ..r2.mixin import R2Mixin, read_convention
@@ -32,6 +38,8 @@ from .joint import HurdleFit
 from .prediction import HurdlePrediction
 
 _PARTS = ("presence", "positive")
+# In the log of an exposure, beyond the data's.
+_OTHER_EFFORT = 0.4
 _OF_A_PART = "It has no one linear predictor. Call this on .presence or on .positive."
 
 
@@ -70,6 +78,10 @@ class HurdleResults(Brief, pickling.Saving, R2Mixin, ValidationMixin):
         self.converged = bool(presence.converged and positive.converged)
 
     def __getattr__(self, name: str) -> Any:
+        if name == "zero_test":
+            raise AttributeError(
+                "A hurdle has no zero_test: its presence part fits the zeros."
+            )
         if not name.startswith("_") and hasattr(GLGMResults, name):
             raise AttributeError(f"A hurdle model has no {name}. {_OF_A_PART}")
         raise AttributeError(f"'HurdleResults' object has no attribute {name!r}")
@@ -261,12 +273,53 @@ class HurdleResults(Brief, pickling.Saving, R2Mixin, ValidationMixin):
                 "exog": every.frame,
             }
         positive = self.positive.get_prediction(**{"exog": exog, **theirs}, **own)
+        self._warn_of_other_effort(positive._data.targets.offset)
         with warnings.catch_warnings():
             warnings.filterwarnings(
                 "ignore", "The prediction locations are far"
             )  # said once
             presence = self.presence.get_prediction(exog, trials=1, **options)
         return HurdlePrediction(presence, positive, self._labels)
+
+    def _warn_of_other_effort(self, offset: FloatArray) -> None:
+        fit = self.positive._fit
+        if fit.family.is_exponential or not len(offset):
+            return
+        typical, own = np.median(offset), fit.obs.offset
+        if abs(typical - np.clip(typical, own.min(), own.max())) > _OTHER_EFFORT:
+            warn(
+                f"These rows have an exposure of about {np.exp(typical):.3g}, and the data "
+                f"{np.exp(np.median(own)):.3g}. A hurdle's mean count is not in "
+                "proportion to its exposure, as a positive count is at least 1. For a "
+                "rate or a total, predict at the data's usual exposure, and divide by it.",
+                ValueWarning,
+            )
+
+    def plot_residuals(self, against: Any = None, ax: Any = None) -> Any:
+        """Plot the quantile residuals of the response against its mean, or a covariate.
+
+        Parameters
+        ----------
+        against : str or array_like, optional
+            A column of the data, or a value for each row. By default each row's mean, as
+            the other rows predict it.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        fit, residual = self._fit, self.diagnostics()["resid_quantile"].to_numpy()
+        covariate = Covariate("fitted without the row", fit.left_out.mean())
+        if against is not None:
+            covariate = find_covariate(against, self._labels, fit.obs.exog)
+        (ax,), is_number = axes(ax), covariate.categories is None
+        name_categories(ax, covariate.categories)
+        residual_scatter(
+            ax, covariate.values, residual, residual, self._labels.rows, is_number
+        )
+        label(ax, covariate.name, "quantile residual")
+        return ax.figure
 
     def predict(
         self, exog: Any = None, exposure: Any = None, offset: Any = None, **options: Any

@@ -10,6 +10,7 @@ from helpers import FAMILIES, XY, F, assert_same_fit, survey
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_glgm as smg
 
@@ -108,6 +109,8 @@ def test_the_whole_response_is_diagnosed(kind):
     assert np.isfinite(results.cross_validate(2).scores).all()
     grid = smg.make_grid(rows, 0.2, coords=XY).assign(x=0, w=0, hours=1)
     assert len(results.get_prediction(grid).plot().axes) >= 2
+    drawn = results.plot_residuals("x").axes[0].collections[0].get_offsets()
+    assert_allclose(drawn, np.c_[rows.x, table.resid_quantile])
     plt.close("all")
     loaded = pickle.loads(pickle.dumps(results))
     assert_allclose(loaded.predict(grid), results.predict(grid), rtol=1e-6)
@@ -146,3 +149,14 @@ def test_bad_input(y, options, message):
             hauls(n=30).assign(y=y),
             **{"coords": XY, "family": GAMMA, **options},
         )
+
+
+@pytest.mark.filterwarnings("error:These rows have an exposure")
+def test_a_hurdle_of_counts_has_no_rate():
+    with pytest.warns(ValueWarning, match="not in proportion to its exposure"):
+        fitted("poisson").predict(hauls(), exposure=0.01)
+    assert_allclose(
+        fitted().predict(exposure=0.01) * hauls().hours, fitted().predict() / 100
+    )
+    with pytest.raises(ValueError, match="that of presence_formula has none"):
+        smg.hurdle("y ~ x + (1 | kind)", hauls(), presence_formula="~ w", family=GAMMA)

@@ -43,7 +43,11 @@ class MonteCarloMaximum:
 def sampler_at(
     problem: Problem, x: FloatArray, rng: np.random.Generator, tick: Tick = silent
 ) -> Sampler:
-    return Sampler(ep.approximation_at(problem, x), rng, tick)
+    base = ep.approximation_at(problem, x)
+    # Negative terms might not suit the other parameters that the draws are carried to.
+    return Sampler(
+        base if problem.family.is_concave else ep.with_positive_terms(base), rng, tick
+    )
 
 
 def errors(

@@ -93,6 +93,7 @@ def by_laplace(
         # A small survey can afford the climb sooner.
         vaguest = 0.3 if search.is_small else 1.0
         is_quadratic = (top.covariance.diagonal()[p:] < vaguest**2).all()
+        is_quadratic &= problem.family.is_concave or not search.is_small
         is_sound = (error < MOST_ERROR / 4 or is_quadratic) and not is_blind
         is_clearly_off = error > 4 * MOST_ERROR and not search.is_small
         if is_sound or is_clearly_off or not maxiter:
