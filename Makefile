@@ -2,14 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test drop-in lint docs package benchmark
+.PHONY: demo test test-long drop-in lint docs package benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/frogs.py
 
 # One BLAS thread per worker: the workers already fill the cores.
 test: $(VENV)/.test
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto -m "not long"
+
+test-long: $(VENV)/.test
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto -m long
 
 drop-in: $(VENV)/.test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python .ci/statsmodels_suite.py

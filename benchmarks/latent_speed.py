@@ -31,7 +31,6 @@ CASES = {
     "tweedie-1000": ["GPBoost", "laplace", "mcml"],
     "inflated-1000": ["GPBoost", "laplace", "mcml"],
     "pcod": ["mcml"],
-    "pcod-tweedie": ["mcml"],
     "stations": ["laplace", "mcml"],
     "slopes-gaussian": ["lme4", "mcml"],
     "slopes-binomial": ["lme4", "laplace", "ep"],
@@ -103,9 +102,8 @@ def ours(case, data, method):
     elif "inflated" in case:
         formula = "y ~ x"
         options = {"coords": XY, "family": sm.families.Poisson(), "infl_formula": "~ 1"}
-    if "pcod" in case:
-        response = "density" if "tweedie" in case else "present"
-        formula = f"{response} ~ 0 + C(year) + s(np.log(depth))"
+    elif case == "pcod":
+        formula = "present ~ 0 + C(year) + s(np.log(depth))"
         options.update(
             coords=["X", "Y"],
             fields=[smg.Field(), smg.Field(time="year", dynamics="iid")],

@@ -31,6 +31,10 @@ FAMILIES = {
 }
 
 
+def long(*values):
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
 def data_path(name):
     path = DATA / f"{name}.csv"
     if not path.exists():

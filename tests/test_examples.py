@@ -4,6 +4,7 @@ import doctest
 import subprocess
 import sys
 
+import pytest
 from helpers import ROOT, data_path, dataset
 
 
@@ -12,6 +13,7 @@ def run(script, *arguments):
     return subprocess.run([*command, *arguments], capture_output=True, text=True)
 
 
+@pytest.mark.long
 def test_frogs():
     done = run("frogs.py")
     assert done.returncode == 0, done.stderr
@@ -30,6 +32,7 @@ def test_liberia_says_where_the_data_is():
     assert done.returncode and "RiskMap" in done.stderr
 
 
+@pytest.mark.long
 def test_tanzania(tmp_path):
     figure = tmp_path / "maps.png"
     done = run("tanzania.py", data_path("tanzania"), data_path("tanzania_grid"), figure)
@@ -44,6 +47,7 @@ def test_readme():
     assert outcome.attempted and not outcome.failed
 
 
+@pytest.mark.long
 def test_pacific_cod(tmp_path):
     """Two years and a twentieth of the grid, against the mean catch of their hauls."""
     hauls, paths = (

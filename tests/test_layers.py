@@ -3,6 +3,7 @@
 import ast
 import re
 from collections import Counter
+from functools import cache
 
 import pytest
 from helpers import ROOT
@@ -28,7 +29,12 @@ NUMERICAL = re.compile(
 TABLES = {"pandas", "patsy", "formulaic", "matplotlib"}
 
 
+@cache
 def imports(module, tree):
+    return list(_imports(module, tree))
+
+
+def _imports(module, tree):
     """The full name of all that a module imports, however and wherever it does."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):

@@ -36,6 +36,8 @@ _REUSE_FACTORS_FROM = 150
 _GUESS_SHARE, _GUESS_MOST = 1e-7, 1e-10
 # The longest step in a log over which the mode can be extrapolated.
 _SHORT_STEP = 0.5
+# A mode at which an effect has this many times its prior variance is about to vanish.
+_VANISHING = 30.0
 
 
 def _log_posterior(data: UnitLikelihood, alpha: FloatArray, f: FloatArray) -> float:
@@ -254,6 +256,17 @@ def rough_information(mode: Approximation) -> FloatArray:
     return information
 
 
+def _refuse_if_vanishing(mode: Approximation) -> None:
+    """A climb would creep for ever towards the infinite value where a mode disappears."""
+    conditional = mode.conditional
+    if conditional.w.min() < 0:
+        own = conditional.project_units(slice(0, len(conditional.w))).prior_variance
+        if (conditional.variance > _VANISHING * own).any():
+            raise NumericalError(
+                "Laplace's approximation fails here: a mode is all but flat."
+            )
+
+
 class LaplaceSurface(SmoothSurface):
     def __init__(self, problem: Problem, tick: Tick = silent) -> None:
         self.problem, self._tick = problem, tick
@@ -308,6 +321,7 @@ class LaplaceSurface(SmoothSurface):
     def value_and_gradient(self, x: FloatArray) -> tuple[float, FloatArray]:
         mode = self.mode(x)
         if self._gradient is None:
+            _refuse_if_vanishing(mode)
             self._gradient = gradient(mode)
         return mode.log_normaliser, self._gradient.copy()
 

@@ -83,6 +83,7 @@ def test_joblibs_own_setting_is_the_default():
         assert threads(1) == {threading.get_ident()}
 
 
+@pytest.mark.long
 def test_workers_need_not_know_the_functions_in_a_mixed_models_formula():
     square = lambda x: x**2  # noqa: E731, F841
     data = survey("gaussian", n=15, repeats=5).assign(g=lambda d: d.index // 5)

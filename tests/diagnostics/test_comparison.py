@@ -41,6 +41,7 @@ def test_fits_that_are_not_nested_get_no_test():
         assert table.pvalue.isna().all() and "nested" in str(table)
 
 
+@pytest.mark.long
 def test_a_field_against_none():
     table = smg.compare(plain(), quick(DATA))
     assert table.lr_stat.iloc[1] > 50 and table.pvalue.isna().all()

@@ -46,6 +46,7 @@ def test_without_a_field_they_are_the_glms(kind):
     assert_frame_equal(ours.drop(columns=random), plain.drop(columns=random), atol=1e-4)
 
 
+@pytest.mark.long
 def test_liberia_against_ninety_refits():
     results = reference_fit("liberia_trend", "laplace")
     table = results.diagnostics()
@@ -158,6 +159,7 @@ def test_a_planted_outlier_is_found():
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.long
 def test_variogram_level_and_power():
     def plain(data):
         results = smf.glm("y + fail ~ x", data, family=F.Binomial()).fit()
@@ -213,6 +215,7 @@ def town(rng, n=50):
 
 
 @pytest.mark.parametrize("efforts", [(20, 150), (150, 20)])
+@pytest.mark.long
 def test_overdispersion_with_unequal_effort_is_not_taken_for_a_field(efforts):
     rng, pvalues = np.random.default_rng(0), []
     for _ in range(60):

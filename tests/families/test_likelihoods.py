@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import XY, F, dataset, exponential_covariance, reference
+from helpers import XY, F, dataset, exponential_covariance, long, reference
 from numpy.testing import assert_allclose
 from responses import NB, RESPONSES, packed, unpacked
 from scipy import optimize, special, stats
@@ -227,8 +227,8 @@ def cod(**options):
     ("name", "fields"),
     [
         ("pcod_tweedie", None),
-        ("pcod_tweedie_iid", [Field(), Field(time="year", dynamics="iid")]),
-        ("pcod_tweedie_ar1", [Field(time="year")]),
+        long("pcod_tweedie_iid", [Field(), Field(time="year", dynamics="iid")]),
+        long("pcod_tweedie_ar1", [Field(time="year")]),
     ],
 )
 def test_pacific_cod(name, fields):
@@ -285,6 +285,7 @@ def test_trees():
 
 @pytest.mark.parametrize("kind", RESPONSES)
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.long
 def test_the_truth_is_recovered(kind):
     response, ratios = RESPONSES[kind], []
     for seed in range(3):
@@ -297,7 +298,7 @@ def test_the_truth_is_recovered(kind):
 
 @pytest.mark.parametrize(
     ("kind", "values"),
-    [("zib", {"sigma2": 5}), ("zinb", {"sigma2": 3, "intercept": 1, "alpha": 3})],
+    [("zib", {"sigma2": 5}), long("zinb", {"sigma2": 3, "intercept": 1, "alpha": 3})],
 )
 @pytest.mark.filterwarnings("ignore:The latent effects have a second mode")
 def test_laplace_without_a_maximum_says_so(kind, values):

@@ -104,6 +104,7 @@ def test_bse_come_from_the_observed_information():
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.long
 def test_no_other_start_finds_a_higher_maximum(seed):
     """A rough field and a large dispersion are rival explanations of such data."""
     data = survey("gamma", n=60, seed=seed, sigma2=4.0, phi=0.02)
@@ -131,6 +132,7 @@ def test_shortcuts_to_the_mode_do_not_reach_the_standard_errors(n, kind, approx)
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.long
 def test_the_false_maximum_of_binary_data_is_passed_over():
     """Independent 0/1 outcomes cannot do better than the GLM, though Laplace says so."""
     data = survey(n=200, trials=1, sigma2=0).assign(y=lambda d: 1 * (d.index % 6 == 0))

@@ -242,6 +242,7 @@ def test_every_row_agrees_with_a_long_run_of_the_sampler(kind):
     assert results.glgm_r2(distance="squared") == pytest.approx(expected, abs=0.005)
 
 
+@pytest.mark.long
 def test_laplace_knows_when_it_has_lost_a_dispersion():
     lost = 0
     for seed in range(5):

@@ -22,6 +22,7 @@ def model():
     return model_of(survey(trials=3, sigma2=2.0))
 
 
+@pytest.mark.long
 def test_spread_over_seeds_matches_the_reported_errors(model):
     fits = [model.fit(rng=seed) for seed in range(20)]
     r2 = [fit._total(Convention()) for fit in fits]

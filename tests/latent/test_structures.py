@@ -187,6 +187,7 @@ def test_monte_carlo_likelihood_against_quadrature(name):
     )
 
 
+@pytest.mark.long
 def test_slopes_of_binary_outcomes_reach_the_maximum_by_quadrature():
     data = simulated("slopes", "logit", 900, trials=1, groups=100)
     model = CASES["slopes"].model(data, "logit")
@@ -209,6 +210,7 @@ def test_slopes_of_binary_outcomes_reach_the_maximum_by_quadrature():
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.long
 def test_the_truth_is_recovered(name):
     """Over five surveys: in the median, and by the sum of the likelihood ratios."""
     scores, ratios = [], []

@@ -57,6 +57,7 @@ def test_twenty_neighbours_are_close(method, covariance):
     assert_allclose(results.predict(data), results.fittedvalues, atol=1e-6)
 
 
+@pytest.mark.long
 def test_pacific_cod():
     cod = dataset("pcod")
     exact, sparse = (
@@ -84,6 +85,7 @@ def test_smooth_kernels_and_near_twins(covariance):
     assert np.abs((sparse.params - exact.params) / exact.bse).max() < 0.5
 
 
+@pytest.mark.long
 def test_a_large_survey_switches_by_itself_and_builds_nothing_square(monkeypatch):
     n = 8000
     data = smg.simulate(n, family=F.Poisson(), params=1.0, phi=0.1).assign(

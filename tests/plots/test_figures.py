@@ -137,6 +137,7 @@ def test_reprs():
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
+@pytest.mark.long
 def test_a_notebook_shows_each_plot_once(monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     setup = (

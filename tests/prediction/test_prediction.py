@@ -132,6 +132,7 @@ def test_a_skewed_posterior_against_quadrature():
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.long
 def test_intervals_cover_the_truth():
     hits = []
     for seed in range(40):
@@ -215,6 +216,7 @@ def test_joint_draws_and_averages(results):
         )
 
 
+@pytest.mark.long
 def test_joint_draws_on_a_large_grid(results):
     grid = smg.make_grid(DATA, 0.006, coords=XY).assign(x=0.0, kind="a")
     prediction = results.get_prediction(grid)

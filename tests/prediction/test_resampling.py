@@ -65,6 +65,7 @@ def test_bootstrap_of_a_linear_model_against_the_noncentral_f():
     assert_allclose(table[["lower", "upper"]], f / (f + 78), atol=0.02)
 
 
+@pytest.mark.long
 def test_bootstrap_of_a_glgm():
     results = model_of(DATA).fit()
     table = results.bootstrap_r2(30)
@@ -161,6 +162,7 @@ def parallel_work(n_jobs):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:Sending large graph")
+@pytest.mark.long
 def test_the_same_numbers_here_in_processes_and_on_a_dask_cluster():
     from distributed import Client, LocalCluster
 
