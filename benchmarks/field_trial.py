@@ -230,6 +230,7 @@ CASES = {
         "count ~ mined + spp",
         NEGBIN,
         {"groups": "site", "infl_formula": "~ mined"},
+        ("hardly determine inflate_Intercept",),
     ),
     "owls inflated": Case(
         "owls",

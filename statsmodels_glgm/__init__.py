@@ -11,6 +11,7 @@ from .checks import compare, variogram
 from .extend.extension import extend
 from .extend.glm import GLM
 from .inputs.fields import Field
+from .inputs.priors import Prior
 from .latent.kernels import (
     Covariance,
     Exponential,
@@ -32,7 +33,7 @@ __version__ = "0.1.0"
 glgm = GLGM.from_formula
 _smf.glgm = glgm
 # Pickles name these classes, so they need a path that will never move.
-GLM.__module__ = Field.__module__ = __name__
+GLM.__module__ = Field.__module__ = Prior.__module__ = __name__
 
 __all__ = [
     "GLGM",
@@ -42,6 +43,7 @@ __all__ = [
     "Field",
     "GLGMResults",
     "Matern",
+    "Prior",
     "Spherical",
     "SquaredExponential",
     "compare",

@@ -27,7 +27,7 @@ from ._util.errors import SeparationError
 from ._util.messages import progress_bar, warn
 from ._util.refusals import refusing
 from .families.stock import adopted, for_glgm, inflated, own_family
-from .fitted.latent import LatentFit
+from .fitted.averaged import fit_of
 from .inference.estimation import estimate, with_posterior_checks
 from .inference.evaluation import Evaluation
 from .inference.problem import Specification
@@ -41,6 +41,7 @@ from .inputs.from_formula import reevaluated, table_from_formula
 from .inputs.labels import Labels, find_terms, response_name
 from .inputs.latent_terms import read_terms
 from .inputs.observations import read_observations
+from .inputs.priors import Prior, read_prior, require_known
 from .inputs.problem import checked_problem, read_neighbors, read_points, require_terms
 from .inputs.table import VECTORS, Table, read_table, usable_rows
 from .latent.kernels import Covariance
@@ -392,8 +393,9 @@ class GLGM(GLM, GenericLikelihoodModel):
         reml: bool = False,
         disp: bool = False,
         progress: bool | None = None,
+        prior: str | Prior | None = None,
     ) -> GLGMResultsWrapper:
-        """Fit the model by maximum likelihood.
+        """Fit the model by maximum likelihood, by REML, or under a prior.
 
         Parameters
         ----------
@@ -412,12 +414,15 @@ class GLGM(GLM, GenericLikelihoodModel):
             Sampling goes on until the Monte Carlo error of every parameter is below
             this many standard errors.
         reml : bool, default False
-            Use restricted maximum likelihood; for a Gaussian model only.
+            Estimate the variance parameters with the coefficients integrated out.
         disp : bool, default False
             Print how the fit ended.
         progress : bool, optional
             Show a progress bar. By default one appears after two seconds, in a
             terminal or a notebook.
+        prior : "weak" or Prior, optional
+            Find the posterior mode, and average intervals and predictions over the
+            variance parameters.
 
         Returns
         -------
@@ -428,7 +433,8 @@ class GLGM(GLM, GenericLikelihoodModel):
         ConvergenceWarning, HessianInversionWarning
             For each doubt about the fit, with what to try.
         """
-        settings = self._read_settings(method, reml, rng, mc_tol, maxiter)
+        settings = self._read_settings(method, reml, rng, mc_tol, maxiter, prior)
+        require_known(settings.prior, self._problem)
         start = (
             None
             if start_params is None
@@ -440,7 +446,7 @@ class GLGM(GLM, GenericLikelihoodModel):
         return results
 
     def _read_settings(
-        self, method: Any, reml: Any, rng: Any, mc_tol: Any, maxiter: Any
+        self, method: Any, reml: Any, rng: Any, mc_tol: Any, maxiter: Any, prior: Any
     ) -> Settings:
         settings = Settings(
             self._method(method),
@@ -448,10 +454,11 @@ class GLGM(GLM, GenericLikelihoodModel):
             options.seed_of(rng),
             options.positive(mc_tol, "mc_tol"),
             options.count(maxiter, "maxiter", least=0),
+            read_prior(prior),
         )
-        if reml and settings.method != "exact":
+        if settings.reml and settings.prior:
             raise ValueError(
-                "reml=True applies to the Gaussian family only. Leave it out."
+                "A prior already integrates the coefficients out. Leave reml out."
             )
         return settings
 
@@ -472,7 +479,7 @@ class GLGM(GLM, GenericLikelihoodModel):
             raise self._separation(error.direction, part) from None
         snapshots.release(self)
         self._settings = settings
-        fit = LatentFit(problem, settings, found)
+        fit = fit_of(problem, settings, found)
         results = GLGMResults(self, fit)
         for check in results._checks:
             if not check.passed:
@@ -489,7 +496,7 @@ class GLGM(GLM, GenericLikelihoodModel):
         message = (
             f"Perfect separation: the coefficients of {preview(names)} have no finite "
             "estimate, as they predict some rows exactly (a category with no cases, "
-            "say). Remove the term, or merge its categories."
+            "say). Remove the term, merge its categories, or use fit(prior='weak')."
         )
         return _PerfectSeparation(part + self._table.with_likely_cause(message))
 

@@ -24,7 +24,9 @@ from .diagnostics.plot_mixin import PlotsMixin
 from .diagnostics.refit_mixin import RefitMixin
 from .extend.extension import with_mixins
 from .families.stock import own_family
+from .fitted.averaged import AveragedFit, fit_of
 from .fitted.latent import LatentFit
+from .fitted.prior_checks import prior_checks
 from .inference.checks import run_checks
 from .inference.problem import Problem
 from .inputs import options
@@ -95,8 +97,10 @@ class GLGMResults(
         self._fit, self._labels = fit, model._labels
         self._seed = fit.settings.seed
         self._checks = run_checks(fit.problem, fit.settings, fit.found)
+        if isinstance(fit, AveragedFit):
+            self._checks += prior_checks(fit, model._labels.coefficients)
         covariance = fit.covariance.copy()
-        undetermined = ~fit.found.determined
+        undetermined = ~fit.determined
         covariance[undetermined] = covariance[:, undetermined] = np.nan
         # The two parents' constructors do not chain, so their work is done here.
         LikelihoodModelResults.__init__(
@@ -136,8 +140,14 @@ class GLGMResults(
         conditional on them. So this is no way to make results anonymous.
         """
         fit = self._fit
-        self._fit = LatentFit(Problem(fit.problem.spec), fit.settings, fit.found)
-        self._fit.likelihood = fit.likelihood
+        self._fit = fit_of(Problem(fit.problem.spec), fit.settings, fit.found)
+        vars(self._fit).update(
+            {
+                k: getattr(fit, k)
+                for k in ("likelihood", "integral", "coefficients_at_mode")
+                if hasattr(fit, k)
+            }
+        )
         pickling.remove_stock_data(self, GLMResults)
         self.model._forget_other_columns()
         self.model._problem, self._labels = self._fit.problem, self.model._labels
@@ -163,6 +173,13 @@ class GLGMResults(
         )
         return with_notes(
             table, [str(check) for check in self._checks if not check.passed]
+        )
+
+    @property
+    def pvalues(self) -> FloatArray:
+        """Wald's; under a prior, twice the posterior chance of the less likely sign."""
+        return (
+            self._fit.tails if isinstance(self._fit, AveragedFit) else super().pvalues
         )
 
     def _brief(self) -> tuple[str, pd.DataFrame, list[str]]:
@@ -195,7 +212,7 @@ class GLGMResults(
 
         Only a contrast that involves an undetermined parameter is NaN.
         """
-        undetermined = ~self._fit.found.determined
+        undetermined = ~self._fit.determined
         contrasts = [np.atleast_2d(m) for m in (r_matrix, other) if m is not None]
         if (
             cov_p is None

@@ -174,7 +174,14 @@ def test_every_public_attribute_is_right_or_refuses():
 
 
 def test_the_public_names():
-    kernels = {"Covariance", "Exponential", "Matern", "Spherical", "SquaredExponential"}
+    kernels = {
+        "Covariance",
+        "Exponential",
+        "Matern",
+        "Prior",
+        "Spherical",
+        "SquaredExponential",
+    }
     functions = {
         "compare",
         "extend",

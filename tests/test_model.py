@@ -164,7 +164,7 @@ def test_bad_model_arguments(options, words):
     ("options", "words"),
     [
         ({"method": "IRLS"}, "'mcml', 'laplace'"),
-        ({"reml": True}, "Gaussian"),
+        ({"reml": True, "prior": "weak"}, "Leave reml out"),
         ({"mc_tol": 0}, "mc_tol"),
         ({"rng": -1}, "rng"),
         ({"start_params": [0, 0]}, "log_sigma2"),

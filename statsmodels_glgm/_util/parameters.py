@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from .arrays import FloatArray
+from .priors import NormalPrior, TailPrior
 
 _STEP = 1e-5
 
@@ -78,6 +79,8 @@ class Parameter:
         Whether it is a variance that a rough enough field could stand in for.
     remedy
         What to do if it cannot be told from zero.
+    prior
+        Its weak prior; by default one that follows from its role.
     """
 
     name: str
@@ -88,6 +91,7 @@ class Parameter:
     longest_start: float | None = None
     is_noise: bool = False
     remedy: str = ""
+    prior: TailPrior | NormalPrior | None = None
 
     @property
     def label(self) -> str:

@@ -18,6 +18,8 @@ from . import nesting
 
 
 def _require_comparable(fits: list[Fit]) -> None:
+    for fit in fits:
+        nesting.require_maximum(fit, "compare")
     restricted = [bool(fit.likelihood and fit.likelihood.restricted) for fit in fits]
     if any(restricted) and not all(restricted):
         raise ValueError(

@@ -30,6 +30,14 @@ class Test:
     mc_error: float = 0.0
 
 
+def require_maximum(fit: Fit, what: str) -> None:
+    if fit.has_prior:
+        raise ValueError(
+            f"{what} needs a maximum of the likelihood, which a fit with a prior is not. Use "
+            "conf_int() or cross_validate(), or fit without the prior."
+        )
+
+
 def deviance_test(small: PlainFit, large: PlainFit, full: PlainFit) -> Test:
     """Chi-squared, or F where the `full` model estimates the dispersion."""
     df, drop = large.rank - small.rank, max(small.deviance - large.deviance, 0.0)

@@ -9,6 +9,7 @@ from statsmodels.genmod import families
 
 from .._util.arrays import FloatArray, distinct_rows
 from ..families.averaging import Averaging
+from ..fitted.averaged import AveragedFit
 from ..fitted.latent import LatentFit
 from ..inputs import options
 from ..inputs.columns import column
@@ -215,6 +216,15 @@ class PlotsMixin(DiagnosticsMixin):
             eta = design @ fit.coef
             variance = np.einsum("ij,jk,ik->i", design, fit.coef_covariance, design)
         spread = np.outer(np.sqrt(np.maximum(variance, 0)), [-1.96, 0, 1.96])
+        if isinstance(fit, AveragedFit):
+            points = fit.problem.structure.only(
+                fit.problem.structure.smooths, sweep.points
+            )
+            found = fit.eta_at(design, np.zeros(len(eta)), points)
+            eta = found.quantile(0.5)
+            spread = (
+                found.at_scores(np.tile([-1.96, 0, 1.96], (len(eta), 1))) - eta[:, None]
+            )
         with np.errstate(all="ignore"):
             curves = family.mean((offset + eta)[:, None] + spread).T
         if not isinstance(fit, LatentFit) or fit.family.link_name == "identity":

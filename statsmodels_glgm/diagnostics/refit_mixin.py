@@ -16,6 +16,7 @@ from .._util.design import has_constant
 from .._util.parallel import run_all
 from .._util.parameters import Transform
 from ..families.links import LINKS
+from ..fitted.averaged import AveragedFit
 from ..fitted.latent import LatentFit
 from ..fitted.plain import PlainFit
 from ..host import DiagnosableResults, checked, reduced_fits
@@ -25,7 +26,7 @@ from ..inputs.labels import droppable
 from ..r2.mixin import stated
 from ..r2.zhang import Explained
 from . import residuals
-from .nesting import boundary_pvalue, deviance_test, ratio_test
+from .nesting import boundary_pvalue, deviance_test, ratio_test, require_maximum
 from .profile import SignedRoot, signed_root
 from .profile_results import Profile, warn_if_doubtful
 
@@ -65,6 +66,7 @@ class RefitMixin(DiagnosableResults):
             ``df`` of a smooth counts its line and its variance.
         """
         kind = options.choice(kind, "kind", ("sequential", "drop"))
+        require_maximum(self._fit, "anova")
         fit, terms = self._fit.by_criterion(reml=False), self._labels.terms
         if fit is not self._fit:
             checked(fit, "the model by ML")
@@ -144,6 +146,7 @@ class RefitMixin(DiagnosableResults):
         Profile
             With ``conf_int()``, ``summary_frame()`` and ``plot()``.
         """
+        require_maximum(self._fit, "A profile")
         position, transform = self._position(name)
         return Profile(name, signed_root(self._fit, position), transform)
 
@@ -164,7 +167,8 @@ class RefitMixin(DiagnosableResults):
         method : {"wald", "profile"}, default "wald"
             "profile" inverts the likelihood ratio, with normal cut-offs. It is slower,
             and better for variance parameters. A limit that the likelihood never
-            reaches is infinite.
+            reaches is infinite. Under a prior the default gives equal-tailed posterior
+            intervals.
         n_jobs : int, optional
             Workers for the profiles.
 
@@ -174,7 +178,12 @@ class RefitMixin(DiagnosableResults):
             The lower and upper limit of each parameter.
         """
         if options.choice(method, "method", ("wald", "profile")) == "wald":
-            return super().conf_int(alpha, *args, **kwargs)  # type: ignore[misc]
+            if not isinstance(self._fit, AveragedFit):
+                return super().conf_int(alpha, *args, **kwargs)  # type: ignore[misc]
+            columns = args[0] if args else kwargs.get("cols")
+            return self._fit.limits(options.probability(alpha))[
+                slice(None) if columns is None else columns
+            ]
         if args or kwargs:
             raise TypeError("method='profile' takes alpha alone; see profile(name).")
         return self._profile_limits(len(self.params), alpha, n_jobs)
@@ -182,6 +191,7 @@ class RefitMixin(DiagnosableResults):
     def _profile_limits(
         self, count: int, alpha: float, n_jobs: int | None
     ) -> FloatArray:
+        require_maximum(self._fit, "A profile")
         work = partial(_interval, z=stats.norm.isf(options.probability(alpha) / 2))
         roots = [signed_root(self._fit, position) for position in range(count)]
         found = run_all(work, roots, n_jobs, "profiling")
@@ -244,6 +254,7 @@ class RefitMixin(DiagnosableResults):
             quasi fit), the R² of the whole model, and ``converged``.
         """
         fit = self._fit
+        require_maximum(fit, "compare_links")
         has_effects, offset = isinstance(fit, LatentFit), fit.obs.offset
         if np.ptp(offset) > 0 or (offset.any() and not has_constant(fit.obs.exog)):
             raise ValueError(

@@ -201,6 +201,10 @@ class Family(stock.Family):
             for each in self.parameters
         ]
 
+    def log_scale_leverage(self, values: Mapping[str, Any], mean: float) -> Any:
+        """The log of what one unit of `scale` adds to the variance of a link at this mean."""
+        return 0.0
+
     def added_to(self, other: Family, free: Collection[str]) -> list[str] | None:
         """Which `free` parameters are zero in `other`; None unless it is a case of this."""
         held = self.values.keys() - {*free, SCALE.name}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from statsmodels.genmod import families as stock
@@ -66,6 +66,9 @@ class Tweedie(stock.Tweedie, Family):
             replace(_SCALE, start=scale, bounds=(1e-9 * scale, 1e9 * scale)),
             replace(_POWER, start=float(np.clip(values["power"], 1.1, 1.9))),
         ]
+
+    def log_scale_leverage(self, values: Mapping[str, Any], mean: float) -> Any:
+        return (values["power"] - 2) * np.log(mean)
 
     def doubt(self, name: str, is_vague: bool) -> tuple[str, str] | None:
         if name != "power" or 1.03 < self.power < 1.98:

@@ -28,7 +28,7 @@ class Doubt(Enum):
     UNCONVERGED = "did not converge", "Fit such a model yourself to see why."
     STOPPED = (
         "had a variance stopped, as the likelihood has no maximum in it",
-        "Hold that variance with fixed=.",
+        "Use fit(prior='weak'), or hold that variance with fixed=.",
     )
     LAPLACE = (
         "had a Laplace error of over half a standard error",
@@ -176,6 +176,11 @@ class Fit(ABC):
         return self.likelihood.value
 
     @property
+    def has_prior(self) -> bool:
+        """Whether its estimates are a posterior mode, and so no maximum of the likelihood."""
+        return False
+
+    @property
     def has_endless_range(self) -> bool:
         """Whether a field's range and variance ran up their ridge to its end."""
         return False
@@ -184,7 +189,9 @@ class Fit(ABC):
         return []
 
     def _with_other_criterion(self) -> Self:
-        raise ValueError("reml=True applies to the Gaussian family only. Leave it out.")
+        raise ValueError(
+            "reml=True needs latent effects, or the Gaussian family. Leave it out."
+        )
 
     @cached_property
     def _other_criterion(self) -> Self:

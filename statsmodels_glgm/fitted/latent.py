@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._util.arrays import FloatArray, IntArray, Observations, Points
+from .._util.arrays import BoolArray, FloatArray, IntArray, Observations, Points
 from .._util.design import first_dependent_column
 from .._util.errors import UnidentifiedError
 from .._util.messages import progress_bar
@@ -78,6 +78,11 @@ class LatentFit(DiagnosableFit):
         return to_params @ self.found.covariance @ to_params.T
 
     @property
+    def determined(self) -> BoolArray:
+        """Which parameters have a standard error."""
+        return self.found.determined
+
+    @property
     def coef_covariance(self) -> FloatArray:
         return self.covariance[: len(self.coef), : len(self.coef)]
 
@@ -95,6 +100,10 @@ class LatentFit(DiagnosableFit):
     @property
     def supremum(self) -> float:
         return self.likelihood.value + (self.found.shortfall or 0.0)
+
+    @property
+    def has_prior(self) -> bool:
+        return bool(self.settings.prior)
 
     def null_likelihood(self) -> float:
         spec = self._reduced_spec(self.no_covariates)
@@ -157,8 +166,8 @@ class LatentFit(DiagnosableFit):
         return self._fit_to(self.problem.spec, replace(self.settings, method="ep"))
 
     def _with_other_criterion(self) -> Self:
-        if self.settings.method != "exact":
-            return super()._with_other_criterion()
+        if self.settings.prior:
+            raise ValueError("A fit with a prior has no REML form. Leave reml out.")
         return self._fit_to(
             self.problem.spec, replace(self.settings, reml=not self.reml)
         )
@@ -238,9 +247,7 @@ class LatentFit(DiagnosableFit):
 
     @cached_property
     def curves(self) -> Curves:
-        is_laplace = self.settings.method == "laplace"
-        base = self.evaluation.mode if is_laplace else self.evaluation.approximation
-        return Curves(base, self.coef)
+        return Curves(self.evaluation.gaussian, self.coef)
 
     @property
     def bends(self) -> FloatArray | float:
@@ -297,6 +304,14 @@ class LatentFit(DiagnosableFit):
             self.problem.structure.with_nugget(points)
         )
         return effects.shifted(offset + exog @ self.coef)
+
+    def effects_at(self, points: Points) -> Marginals:
+        return self.evaluation.posterior.marginals(points)
+
+    def sample_effects(
+        self, points: Points, size: int, rng: np.random.Generator
+    ) -> FloatArray:
+        return self.evaluation.posterior.sample(points, size, rng)
 
     def working_model(self) -> WorkingModel:
         problem, mode, p = self.problem, self.evaluation.mode, len(self.coef)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._util.arrays import FloatArray, blocks
-from ..latent.base import Conditional, Prior
+from ..latent.base import Conditional, LatentPrior
 from .problem import UnitLikelihood
 from .tilted import Tilted
 
@@ -108,7 +108,7 @@ class Approximation:
         return design.T @ self.alpha + (rows.basis - rows.spread(design)).T @ row_slopes
 
     def carried(
-        self, data: UnitLikelihood, prior: Prior | None, coef_step: FloatArray
+        self, data: UnitLikelihood, prior: LatentPrior | None, coef_step: FloatArray
     ) -> Approximation:
         """The same pseudo-observations under other parameters; no `prior` keeps this one.
 

@@ -33,9 +33,10 @@ class Check:
 
 
 def run_checks(problem: Problem, settings: Settings, found: Estimate) -> list[Check]:
-    checks = [_convergence(settings, found), _curvature(problem, found)]
+    checks = [_convergence(settings, found)]
+    checks += [] if settings.prior else [_curvature(problem, found)]
     checks += _approximations(problem, settings, found)
-    checks += _parameters(problem, found)
+    checks += [] if settings.prior else _parameters(problem, found)
     if found.mixing:
         mixing = found.mixing
         limit = rhat_limit(mixing.draws / mixing.chains)
@@ -235,8 +236,8 @@ def _no_maximum(name: str, value: float, shortfall: float | None) -> tuple[str, 
         f"The likelihood has no maximum in {name}: it does not fall as {name} grows "
         f"without limit, and the coefficients with it. It was stopped at {value:.3g}, "
         f"where the log-likelihood is {shortfall:.2f} below that limit.",
-        "The size of the coefficients depends on that choice. Make your own with "
-        f"fixed={{{name!r}: ...}}.",
+        "The size of the coefficients depends on that choice. Use fit(prior='weak'), or make "
+        f"your own with fixed={{{name!r}: ...}}.",
     )
 
 

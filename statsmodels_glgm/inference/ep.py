@@ -201,7 +201,10 @@ def gradient(approximation: Approximation) -> FloatArray:
         changes = approximation.tilted_expectation(data.kernel_derivatives)
         of_family = changes @ data.rows.weights + data.constant_derivatives
     of_logs = np.r_[of_logs, of_family]
-    return np.r_[approximation.coefficient_score(slopes), problem.free(of_logs)]
+    return np.r_[
+        approximation.coefficient_score(slopes),
+        problem.free(of_logs) + data.penalty_gradient,
+    ]
 
 
 def coefficient_information(approximation: Approximation) -> FloatArray:

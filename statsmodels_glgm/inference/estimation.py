@@ -11,6 +11,8 @@ from .._util.arrays import FloatArray, distinct_rows
 from .._util.design import first_dependent_column
 from .._util.errors import REFIT_FAILURES
 from . import ep
+from .augmented import Augmented
+from .coefficient_fit import with_coefficients
 from .estimate import Estimate, summarise, with_stops
 from .gaussian import GaussianSurface
 from .laplace import LaplaceSurface
@@ -73,7 +75,7 @@ def _monte_carlo(
         surface.approximation(y).tilted.sd.max() < _MILD
         and surface.problem.family.is_concave
     )
-    if is_mild and not is_independent:
+    if is_mild and not is_independent and surface.problem.n_coef:
         sampler = Sampler(surface.approximation(y), rng, tick)
         found = mcml.if_quick(sampler, anchor, settings.mc_tol, settings.maxiter)
         del sampler
@@ -147,7 +149,25 @@ def estimate(
     start: FloatArray | None = None,
     tick: Tick = silent,
 ) -> Estimate:
-    search = _with_gaussian_start(problem, plan_search(problem), tick)
+    if not settings.integrates:
+        search = _with_gaussian_start(problem, plan_search(problem), tick)
+        return _maximum(problem, settings, search, start, tick)
+    augmented = Augmented.of(problem, settings.prior)
+    search = augmented.own(_with_gaussian_start(problem, augmented.search, tick))
+    start = None if start is None else start[problem.n_coef :]
+    found = _maximum(
+        augmented.problem, replace(settings, reml=False), search, start, tick
+    )
+    return with_coefficients(augmented, settings, found, tick)
+
+
+def _maximum(
+    problem: Problem,
+    settings: Settings,
+    search: Search,
+    start: FloatArray | None,
+    tick: Tick,
+) -> Estimate:
     if start is None:
         start = _pilot(problem, settings, tick)
     if start is not None:

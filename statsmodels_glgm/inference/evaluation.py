@@ -11,6 +11,7 @@ from .._util.arrays import FloatArray
 from ..families.base import Family
 from . import ep, gaussian, laplace
 from .approximation import Approximation
+from .augmented import Augmented
 from .leave_one_out import RowTerms
 from .marginals import Marginals
 from .monte_carlo import evidence, path_sampling
@@ -70,6 +71,11 @@ class Evaluation:
         tolerance = ep.TIGHT if self.settings.method == "ep" else ep.CLOSE
         return ep.approximation_at(self.problem, self.x, tolerance)
 
+    @property
+    def gaussian(self) -> Approximation:
+        """That of the fit's own method."""
+        return self.mode if self.settings.method == "laplace" else self.approximation
+
     @cached_property
     def row_terms(self) -> RowTerms:
         return RowTerms(self.approximation)
@@ -103,8 +109,22 @@ class Evaluation:
             self.settings.method == "mcml" and not self.problem.structure.is_independent
         )
 
+    @property
+    def _restricted(self) -> Evaluation | None:
+        """Under REML, where that has no closed form. The coefficients play no part."""
+        if not (self.settings.reml and self.settings.integrates):
+            return None
+        inner, settings = (
+            Augmented.of(self.problem, None).problem,
+            replace(self.settings, reml=False),
+        )
+        return Evaluation(inner, settings, self.x[self.problem.n_coef :])
+
     def log_likelihood(self, tick: Tick = silent) -> tuple[float, float]:
         """Return the log-likelihood with all constants, and its Monte Carlo error."""
+        if restricted := self._restricted:
+            value, error = restricted.log_likelihood(tick)
+            return value + Augmented.of(self.problem, None).to_restricted, error
         if self.is_sampled:
             rng = self.settings.rng(Stream.LIKELIHOOD)
             base = self.approximation
@@ -122,6 +142,13 @@ class Evaluation:
         """The first two derivatives of the log-likelihood."""
         far = np.full(self.problem.size, np.inf)
         box = Box(-far, far, self.problem.n_coef)
+        if restricted := self._restricted:
+            inner, before = restricted.expansion(), (self.problem.n_coef, 0)
+            gradient, information = (
+                np.pad(inner.gradient, before),
+                np.pad(inner.information, before),
+            )
+            return Expansion(box, self.x, inner.value, gradient, information)
         if self.is_sampled:
             return MonteCarloSurface(self.draws, self.x).expand(self.x, box)
         if self.settings.method in ("mcml", "ep"):

@@ -15,7 +15,7 @@ import numpy as np
 from .._util.arrays import FloatArray
 from .._util.errors import NumericalError
 from .._util.parameters import Role
-from ..latent.base import Conditional, Prior
+from ..latent.base import Conditional, LatentPrior
 from .approximation import Approximation
 from .problem import Problem, Tick, UnitLikelihood, silent
 from .search.optimize import Box, Expansion, SmoothSurface
@@ -60,7 +60,7 @@ def _step_length(
     return 0.0, height
 
 
-def _factorised(prior: Prior, w: FloatArray) -> Conditional:
+def _factorised(prior: LatentPrior, w: FloatArray) -> Conditional:
     """At the curvature `w`; or at its size, where the posterior is not concave."""
     try:
         return prior.condition(w)
@@ -70,13 +70,15 @@ def _factorised(prior: Prior, w: FloatArray) -> Conditional:
     return prior.condition(np.abs(w))
 
 
-def believing(data: UnitLikelihood, prior: Prior) -> tuple[FloatArray, FloatArray]:
+def believing(
+    data: UnitLikelihood, prior: LatentPrior
+) -> tuple[FloatArray, FloatArray]:
     """A start that takes no row for an outlier or for a structural zero."""
     centre, w = data.focus
     return prior.condition(w).solve(w * centre)
 
 
-def highest_mode(data: UnitLikelihood, prior: Prior) -> Approximation:
+def highest_mode(data: UnitLikelihood, prior: LatentPrior) -> Approximation:
     """From the prior's mean; and from `believing` too, where there may be several."""
     modes = [find_mode(data, prior)]
     if not data.family.is_concave:
@@ -87,7 +89,7 @@ def highest_mode(data: UnitLikelihood, prior: Prior) -> Approximation:
 
 def find_mode(
     data: UnitLikelihood,
-    prior: Prior,
+    prior: LatentPrior,
     guess: FloatArray | None = None,
     tolerance: float = EXACT,
     guess_tolerance: float = 0.0,
@@ -183,7 +185,7 @@ def gradient(mode: Approximation) -> FloatArray:
         for d0, d1, d2 in data.parameter_derivatives(mode.mean)
     ]
     of_logs = np.r_[of_logs, np.add(of_family, data.constant_derivatives)]
-    return np.r_[of_coef, problem.free(of_logs)]
+    return np.r_[of_coef, problem.free(of_logs) + data.penalty_gradient]
 
 
 def coefficient_information(mode: Approximation) -> FloatArray:
@@ -245,7 +247,10 @@ def average_information(mode: Approximation) -> FloatArray:
     information = 0.5 * moves.T @ solved
     within_units = problem.spec.obs.count - len(w)
     information[k:, k:] += own + 0.5 * within_units * powers.T @ powers / len(w)
-    return problem.free(problem.free(information).T)
+    information = problem.free(problem.free(information).T)
+    if problem.spec.penalty and data.logs is not None:
+        information += problem.spec.penalty.rough_information(data.logs)
+    return information
 
 
 def rough_information(mode: Approximation) -> FloatArray:

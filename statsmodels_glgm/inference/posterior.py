@@ -181,6 +181,13 @@ class SampledPosterior(_SkewedPosterior):
         return cls(approximation, conditional.lift(z), force, blend, noise)
 
     def summarise(self, projection: Projection, extra: FloatArray | float) -> Marginals:
+        found = self.departures(projection, extra)
+        return replace(found, mean=projection.mean(self._units_and_mean[1]))
+
+    def departures(
+        self, projection: Projection, extra: FloatArray | float
+    ) -> Marginals:
+        """From the Gaussian's means, by the draws alone."""
         draws, force = projection.dot(self.z), projection.dot(self.force)
         size, noise = draws.shape[1], projection.noise_variance()
         gaussian, centre = projection.variance() - noise, draws.mean(axis=1)
@@ -201,8 +208,7 @@ class SampledPosterior(_SkewedPosterior):
         u = (draws[:, :width] + np.sqrt(noise + extra)[:, None] * scatter) / sd
         widest = np.maximum(projection.prior_variance + extra, 1e-300)
         slopes = fitted_slopes(u, force[:, :width] / sd, 1 - sd[:, 0] ** 2 / widest)
-        mean = projection.mean(self._units_and_mean[1])
-        return Marginals(mean, np.sqrt(variance + extra), shape_from_slopes(slopes))
+        return Marginals(shift, np.sqrt(variance + extra), shape_from_slopes(slopes))
 
     def _corrected(self, units: slice) -> tuple[Marginals, FloatArray]:
         """Only what the other units add to the tilted density is left to the draws."""

@@ -28,10 +28,11 @@ from .._util.arrays import (
 from .._util.parameters import Role
 from ..families.base import Family
 from ..families.links import Triple
-from ..latent.base import Prior, Solver
+from ..latent.base import LatentPrior, Solver
 from ..latent.choice import choose_solver
 from ..latent.structure import Structure
 from ..latent.terms.base import Term
+from .penalty import Penalty
 
 #: Called with the name of the current stage after each piece of work.
 Tick = Callable[[str], None]
@@ -55,6 +56,8 @@ class Specification:
     fixed: Mapping[str, float] = field(default_factory=dict)
     #: Of Vecchia's approximation; None for the exact covariance.
     neighbors: int | None = None
+    #: Its log is added to every likelihood.
+    penalty: Penalty | None = None
 
     def with_exog(self, exog: FloatArray) -> Specification:
         return replace(self, obs=self.obs.with_exog(exog))
@@ -103,6 +106,8 @@ class UnitLikelihood:
     eta: FloatArray
     #: With the values of its parameters.
     family: Family
+    #: Where the problem's penalty is taken, if it has one.
+    logs: FloatArray | None = None
 
     def take(self, units: slice) -> UnitLikelihood:
         """The same for a run of units, numbered from zero."""
@@ -178,7 +183,20 @@ class UnitLikelihood:
     @cached_property
     def constant(self) -> float:
         obs = self.problem.spec.obs
-        return float(obs.frequency @ self.family.constant(obs))
+        value, penalty = (
+            float(obs.frequency @ self.family.constant(obs)),
+            self.problem.spec.penalty,
+        )
+        return (
+            value + float(penalty.value(self.logs))
+            if penalty and self.logs is not None
+            else value
+        )
+
+    @property
+    def penalty_gradient(self) -> FloatArray | float:
+        penalty = self.problem.spec.penalty
+        return penalty.gradient(self.logs) if penalty and self.logs is not None else 0.0
 
     @property
     def constant_derivatives(self) -> list[Any]:
@@ -210,6 +228,8 @@ class Problem:
         self.from_params[: self.n_coef, : self.n_coef] = triangle
         self.to_params = linalg.solve_triangular(self.from_params, np.eye(self.size))
         self._standardise_inflation()
+        #: Forms of this problem in which the coefficients are latent, as they are made.
+        self.augmented: dict[str, Any] = {}
 
     def _standardise_inflation(self) -> None:
         """Give the family's own coefficients the scale of the logs that they lie among."""
@@ -280,13 +300,17 @@ class Problem:
         natural = {each.name: float(each.transform.natural(at)) for each, at in free}
         return {**self.spec.fixed, **natural}
 
-    def prior(self, x: FloatArray) -> Prior:
+    def prior(self, x: FloatArray) -> LatentPrior:
         return self.solver.prior(self.values(x))
 
     def data(self, x: FloatArray) -> UnitLikelihood:
         eta = self.rows.offset + self.rows.basis @ x[: self.n_coef]
         return UnitLikelihood(
-            self, self.rows, eta, self.family.at(self.values(x)).on(self.rows.side)
+            self,
+            self.rows,
+            eta,
+            self.family.at(self.values(x)).on(self.rows.side),
+            x[self.n_coef :].copy(),
         )
 
     def free(self, per_parameter: FloatArray) -> FloatArray:

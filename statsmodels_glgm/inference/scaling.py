@@ -39,7 +39,9 @@ def with_scaled_neighbours(problem: Problem, tick: Tick = silent) -> Problem:
     middle = np.argsort(np.linalg.norm(places - np.median(places, axis=0), axis=1))
     rows = np.isin(largest.index, middle[:_PILOT_NODES])[structure.row_unit]
     # The covariates are held at the plain GLM's, as so few rows may not determine them.
-    eta = spec.obs.fixed_part(problem.to_params[:p, :p] @ fit_plain(problem).coef)
+    eta = spec.obs.fixed_part(
+        problem.to_params[:p, :p] @ fit_plain(problem, is_strict=False).coef
+    )
     obs = replace(spec.obs, exog=np.ones((len(eta), 1)), offset=eta).take(rows)
     terms = tuple(term for term in spec.terms if not term.is_smooth)
     part = replace(

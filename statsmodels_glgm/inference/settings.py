@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import TypedDict
 
 import numpy as np
 
@@ -26,6 +27,14 @@ class Stream(IntEnum):
     SIMULATE = 5
     FOLDS = 6
     SECOND_PART = 7
+    COEFFICIENTS = 8
+
+
+class Statement(TypedDict):
+    """A user's prior: a standardised coefficient's sd, and values with their tails."""
+
+    coefficients: float
+    tails: dict[str, tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -37,6 +46,12 @@ class Settings:
     seed: int = 0
     mc_tol: float = 0.02
     maxiter: int = 100
+    prior: Statement | None = None
+
+    @property
+    def integrates(self) -> bool:
+        """Whether the coefficients are integrated out as latent effects."""
+        return bool(self.prior) or (self.reml and self.method != "exact")
 
     def rng(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, stream])

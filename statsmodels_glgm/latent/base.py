@@ -25,11 +25,11 @@ class Solver(ABC):
     """Holds what does not change with the covariance parameters."""
 
     @abstractmethod
-    def prior(self, values: dict[str, float]) -> Prior:
+    def prior(self, values: dict[str, float]) -> LatentPrior:
         """The prior at these covariance parameters, on their natural scale."""
 
 
-class Prior(ABC):
+class LatentPrior(ABC):
     """``N(0, K)``. Derivatives are in the structure's parameters, as estimated."""
 
     structure: Structure
@@ -58,7 +58,7 @@ class Prior(ABC):
 class Conditional(ABC):
     """``N(m, Sigma)`` for any mean; ``f = m + C z`` with ``z`` standard normal."""
 
-    prior: Prior
+    prior: LatentPrior
     w: FloatArray
     #: ``log det(I + K W)``
     logdet: float

@@ -19,7 +19,14 @@ from .._util.arrays import (
     distinct_rows,
     totaller,
 )
-from .base import Conditional, JointDraws, Prior, Projection, Solver, UnitProjection
+from .base import (
+    Conditional,
+    JointDraws,
+    LatentPrior,
+    Projection,
+    Solver,
+    UnitProjection,
+)
 from .joint import MOST_EXACT_POINTS, term_drawer
 from .linalg import matrix as mx
 from .structure import Structure
@@ -70,7 +77,7 @@ class DenseSolver(Solver):
         return DensePrior(self.structure, values)
 
 
-class DensePrior(Prior):
+class DensePrior(LatentPrior):
     def __init__(self, structure: Structure, values: dict[str, float]) -> None:
         self.structure, self.values = structure, values
         self._matrices = [term.matrix(values) for term in structure.terms]

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from .._util.arrays import FloatArray, IntArray, Points, along_rows
 from .._util.memory import require_memory
-from .base import Conditional, Prior, Projection, Solver, UnitProjection
+from .base import Conditional, LatentPrior, Projection, Solver, UnitProjection
 from .blocks import Block, EffectsBlock, ProcessBlock, Reach
 from .linalg.multifrontal import Pattern, SparseFactor
 from .stations import StationBlock, suits_stations
@@ -95,7 +95,7 @@ class SparseSolver(Solver):
         return SparsePrior(self, values)
 
 
-class SparsePrior(Prior):
+class SparsePrior(LatentPrior):
     def __init__(self, solver: SparseSolver, values: dict[str, float]) -> None:
         self.solver, self.structure, self.values = solver, solver.structure, values
         #: Each block's prior, and the positions of its effects.
@@ -120,7 +120,7 @@ class SparsePrior(Prior):
         for part, positions in self.parts:
             own = part.derivative_dots(pull[positions])
             moves = np.zeros((len(own), len(pull)))
-            moves[:, positions] = own
+            moves[:, positions] = np.reshape(own, (-1, len(positions)))
             by_term.append(moves)
         return self.solver.incidence @ np.column_stack(self.structure.gathered(by_term))
 

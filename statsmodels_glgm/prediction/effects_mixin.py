@@ -10,6 +10,7 @@ from scipy import stats
 
 from .._util.arrays import FloatArray, Points
 from .._util.parameters import Derived, Role
+from ..fitted.averaged import AveragedFit
 from ..fitted.curves import wald_pvalue
 from ..fitted.latent import LatentFit
 from ..inference.settings import Stream
@@ -19,6 +20,7 @@ from ..latent.terms.field import FIELD
 from ..plots.canvas import GUIDE, POINTS, axes, label
 from ..r2.mixin import R2Mixin
 from .choice import find_field
+from .prior_plot import draw_priors
 
 
 class EffectsMixin(R2Mixin):
@@ -36,6 +38,11 @@ class EffectsMixin(R2Mixin):
             ends = each.transform.unbounded(value) + np.array([-z, z]) * error
             limits = each.transform.natural(ends)
             rows[each.name] = [value, each.transform.slope(value) * error, *limits]
+        if isinstance(fit := self._fit, AveragedFit):
+            for each, ends in zip(
+                problem.parameters, fit.limits(alpha)[problem.n_coef :], strict=True
+            ):
+                rows[each.name][2:] = each.transform.natural(ends)
         order = []
         for term in problem.structure.terms:
             derived = {each.name: self._derived_row(each, z) for each in term.derived}
@@ -59,13 +66,27 @@ class EffectsMixin(R2Mixin):
         ):
             if each.name in problem.names and abs(slope) > 1e-8:
                 slopes[problem.n_coef + problem.names.index(each.name)] = slope
-        is_known = slopes.any() and fit.found.determined[slopes != 0].all()
+        is_known = slopes.any() and fit.determined[slopes != 0].all()
         error = np.sqrt(slopes @ fit.covariance @ slopes) if is_known else np.nan
         centre, reach = (
             derived.inner(fit.values),
             np.minimum(z * error, (derived.period or np.inf) / 2),
         )
         at = centre + np.array([0, 1e-6, -reach, reach])
+        if isinstance(fit, AveragedFit) and is_known:
+            sample = fit.integral.particles[fit.integral.resampled]
+            moves = (
+                np.array(
+                    [derived.inner(fit.augmented.problem.values(x)) for x in sample]
+                )
+                - centre
+            )
+            if derived.period:
+                moves -= derived.period * np.round(moves / derived.period)
+            at[2:], error = (
+                centre + np.quantile(moves, stats.norm.cdf([-z, z])),
+                moves.std(),
+            )
         value, nudged, *limits = derived.outer(at)
         return [value, (nudged - value) / 1e-6 * error, *limits]
 
@@ -91,9 +112,10 @@ class EffectsMixin(R2Mixin):
     def variance_params(self) -> pd.DataFrame:
         """The variance parameters on their natural scale, with 95% intervals.
 
-        The intervals are Wald's, on the scale of ``params``. A parameter that was fixed,
-        or that the data do not determine, has NaN beside its estimate. Rows such as
-        ``rho``, ``ratio`` and ``angle`` are derived from the others.
+        The intervals are Wald's on the scale of ``params``, or under a prior the
+        posterior's. A parameter that was fixed, or that the data do not determine, has NaN
+        beside its estimate. Rows such as ``rho``, ``ratio`` and ``angle`` are derived from
+        the others.
         """
         return self._variance_table(0.05)
 
@@ -122,9 +144,9 @@ class EffectsMixin(R2Mixin):
         and ``std_err``. A later field is "field_<name>", and a slope "<group>_<column>".
         Locations, and their times, are labelled by their first row in the data.
         """
-        effects, posterior = {}, self._fit.evaluation.posterior
+        effects = {}
         for name, (points, index) in self._effect_points().items():
-            found = posterior.marginals(points)
+            found = self._fit.effects_at(points)
             effects[name] = pd.DataFrame(
                 {"estimate": found.mean, "std_err": found.sd}, index
             )
@@ -140,7 +162,7 @@ class EffectsMixin(R2Mixin):
         """Draw the spatial field at the data's locations, given the data.
 
         The draws come from Markov chains under MCML, and otherwise from the Gaussian
-        posterior of the fit. The parameters are held at their estimates.
+        posterior of the fit. Without a prior, the parameters are held at their estimates.
 
         Parameters
         ----------
@@ -160,7 +182,28 @@ class EffectsMixin(R2Mixin):
         term = find_field(fit.problem.structure, name)
         generator = self._generator(rng, Stream.SAMPLE)
         points, _ = self._effect_points()[term.name]
-        return fit.evaluation.posterior.sample(points, size, generator).T
+        return fit.sample_effects(points, size, generator).T
+
+    def plot_prior(self, ax: Any = None) -> Any:
+        """Plot the prior and the posterior of each variance parameter.
+
+        Where the two curves are alike, the data say little. Both are densities on the scale
+        of ``params``, over an axis in the parameter's own units.
+
+        Parameters
+        ----------
+        ax : array of Axes, optional
+            One for each parameter.
+
+        Returns
+        -------
+        Figure
+        """
+        if not isinstance(self._fit, AveragedFit):
+            raise ValueError(
+                "This fit has no prior. Use fit(prior='weak'), or profile(name).plot()."
+            )
+        return draw_priors(self._fit, ax)
 
     def plot_standard_errors(self, terms: Any = None, ax: Any = None) -> Any:
         """Plot the standard errors of the fitted means, without against with covariates.

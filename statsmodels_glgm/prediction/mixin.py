@@ -28,7 +28,7 @@ from .new_data import (
     warn_if_far,
     warn_if_long_after,
 )
-from .predictor import Predictor, Targets
+from .predictor import Targets, predictor_of
 from .results import GLGMPrediction
 
 
@@ -181,7 +181,7 @@ class PredictionMixin(DiagnosableResults):
             columns=columns,
         )
         warn_if_beyond_smooths(self._fit, data, which)
-        predictor = Predictor(self._fit, False, averaged)
+        predictor = predictor_of(self._fit, False, averaged, which == "mean")
         mean = GLGMPrediction(
             self, data, which, predictor, None, n_jobs, progress
         ).predicted_mean
@@ -224,7 +224,8 @@ class PredictionMixin(DiagnosableResults):
         param_uncertainty : bool, default False
             Widen the posterior by the uncertainty of the estimates, to first order. By
             default they are plugged in, except for a varying coefficient, and where only
-            the covariates and their smooths count.
+            the covariates and their smooths count. Under a prior they are always averaged
+            over.
         trials, var_weights : str, float or array_like, optional
             Of a new observation in each row, whose interval is then reported too.
             `trials` is for the binomial family.
@@ -282,7 +283,7 @@ class PredictionMixin(DiagnosableResults):
         counted = self._fit.problem.structure.terms_at(data.targets.points)
         uncertain = which == "coefficient" or all(term.is_smooth for term in counted)
         uncertain |= options.flag(param_uncertainty, "param_uncertainty")
-        predictor = Predictor(self._fit, uncertain, averaged, which == "mean")
+        predictor = predictor_of(self._fit, uncertain, averaged, which == "mean")
         is_chosen = include_nugget is not None or not field
         return GLGMPrediction(
             self, data, which, predictor, weights, n_jobs, progress, is_chosen

@@ -12,9 +12,11 @@ from .._util.arrays import FloatArray, Points, Rows, blocks
 from .._util.parallel import run_all
 from ..families.averaging import Averaging
 from ..families.base import Family
+from ..fitted.averaged import AveragedFit
 from ..fitted.latent import LatentFit
 from ..inference import laplace
 from ..inference.approximation import Approximation
+from ..inference.averaging.mixture import Shift
 from ..inference.marginals import Marginals
 from ..inference.posterior import CHUNK
 from ..latent.base import Projection
@@ -103,8 +105,19 @@ class Predictor:
     ) -> FloatArray:
         """The change in eta that moves the mean as these other parameters do."""
         ours, theirs = self.averaging(targets), self.averaging(targets, values)
-        slope = (ours.mean(eta + _STEP) - ours.mean(eta - _STEP)) / (2 * _STEP)
-        change = theirs.mean(eta) - ours.mean(eta)
+        if self.fit.family.link_name == "identity":
+            return np.zeros(len(eta))
+        # In logs, this is exact for a mean that is exponential in eta.
+        down, here, up, there = (
+            np.log(np.maximum(each.mean(eta + step), 1e-300))
+            for each, step in (
+                (ours, -_STEP),
+                (ours, 0.0),
+                (ours, _STEP),
+                (theirs, 0.0),
+            )
+        )
+        slope, change = (up - down) / (2 * _STEP), there - here
         return np.divide(change, slope, out=np.zeros(len(eta)), where=slope > 0)
 
     def _fixed_part(self, targets: Targets) -> FloatArray:
@@ -155,3 +168,47 @@ class Predictor:
                     (loadings.shape[1], part.stop - part.start)
                 )
                 yield fixed_part[:, None] + effects[rank, part] + loadings @ errors
+
+
+@dataclass(frozen=True)
+class AveragedPredictor(Predictor):
+    """Under a prior, which always carries the uncertainty of every parameter."""
+
+    fit: AveragedFit
+
+    def _fixed_part(self, targets: Targets) -> FloatArray:
+        return targets.offset + targets.exog @ self.fit.augmented.mean
+
+    def _shift(self, targets: Targets) -> Shift | None:
+        if not (self.averaged or (self.is_of_mean and self.fit.family.has_moving_mean)):
+            return None
+        fixed_part = self._fixed_part(targets)
+        return lambda values, effects: self._as_shift(
+            targets, fixed_part + effects, values
+        )
+
+    def _marginals(self, targets: Targets) -> Marginals:
+        points = self.fit.with_design(targets.points, targets.exog)
+        return self.fit.mixture.marginals(points, self._shift(targets)).shifted(
+            self._fixed_part(targets)
+        )
+
+    def batches(
+        self, targets: Targets, size: int, rng: np.random.Generator
+    ) -> Iterator[FloatArray]:
+        if not targets.points.size:
+            yield np.empty((0, size))
+            return
+        points = self.fit.with_design(targets.points, targets.exog)
+        for effects in self.fit.mixture.batches(
+            points, size, rng, self._shift(targets)
+        ):
+            yield self._fixed_part(targets)[:, None] + effects
+
+
+def predictor_of(
+    fit: LatentFit, uncertain: bool, averaged: tuple[Effects, ...], is_of_mean: bool
+) -> Predictor:
+    if isinstance(fit, AveragedFit):
+        return AveragedPredictor(fit, True, averaged, is_of_mean)
+    return Predictor(fit, uncertain, averaged, is_of_mean)

@@ -6,7 +6,7 @@ A release that changes what is written here takes a new `FORMAT`, and a migratio
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,14 @@ import pandas as pd
 from .._util.arrays import IntArray
 from .._util.extras import optional
 from ..families.stock import pack_family, unpack_family
+from ..fitted.averaged import AveragedFit, fit_of
 from ..fitted.base import LogLikelihood
 from ..fitted.latent import LatentFit
+from ..inference.averaging.integral import Integral
 from ..inference.estimate import Estimate
 from ..inference.estimation import with_posterior_checks
 from ..inference.evaluation import Evaluation
+from ..inference.marginals import Marginals
 from ..inference.modes import SecondMode
 from ..inference.monte_carlo.mixing import Mixing
 from ..inference.neighbor_check import NeighborEffect
@@ -228,6 +231,14 @@ def pack_fit(fit: LatentFit) -> State:
         # The estimate is in coordinates that this matrix takes to the user's params.
         "to_params": fit.problem.to_params,
         "likelihood": dict(vars(fit.likelihood)),
+        **(_pack_average(fit) if isinstance(fit, AveragedFit) else {}),
+    }
+
+
+def _pack_average(fit: AveragedFit) -> State:
+    return {
+        "integral": asdict(fit.integral),
+        "at_mode": asdict(fit.coefficients_at_mode),
     }
 
 
@@ -256,6 +267,11 @@ def unpack_fit(state: State, model: Any) -> LatentFit:
     settings, estimate = Settings(**state["settings"]), Estimate(**found)
     if "unchecked" in state:
         estimate = _checked(problem, settings, estimate, **state["unchecked"])
-    fit = LatentFit(problem, settings, estimate)
+    fit = fit_of(problem, settings, estimate)
+    if isinstance(fit, AveragedFit):
+        fit.integral, fit.coefficients_at_mode = (
+            Integral(**state["integral"]),
+            Marginals(**state["at_mode"]),
+        )
     fit.likelihood = LogLikelihood(**state["likelihood"])
     return fit

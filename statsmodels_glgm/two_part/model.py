@@ -20,6 +20,7 @@ from ..inputs.columns import as_frame, require
 from ..inputs.formula import caller_namespace
 from ..inputs.from_formula import reevaluated, right_side
 from ..inputs.offsets import NEUTRAL
+from ..inputs.priors import Prior, require_known
 from ..inputs.table import Table
 from ..model import GLGM, read_formula
 from ..storage import pickling
@@ -51,19 +52,21 @@ class Hurdle:
         mc_tol: float = 0.02,
         reml: bool = False,
         progress: bool | None = None,
+        prior: str | Prior | None = None,
     ) -> HurdleResults:
         """Fit both parts, which share no parameter.
 
         Parameters
         ----------
-        maxiter, method, rng, mc_tol, reml, progress
+        maxiter, method, rng, mc_tol, reml, progress, prior
             As in `GLGM.fit`.
 
         Returns
         -------
         HurdleResults
         """
-        first = self.presence._read_settings(method, reml, rng, mc_tol, maxiter)
+        first = self.presence._read_settings(method, reml, rng, mc_tol, maxiter, prior)
+        require_known(first.prior, self.presence._problem, self.positive._problem)
         # The parts' draws are multiplied, so they must be independent.
         second = replace(first, seed=int(first.rng(Stream.SECOND_PART).integers(2**63)))
         return HurdleResults(

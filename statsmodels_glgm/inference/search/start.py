@@ -49,6 +49,8 @@ class Search:
     lines: list[FloatArray]
     climbs: int
     is_small: bool
+    #: The free ones, each with its start and its bounds.
+    parameters: list[Parameter]
 
 
 def _without_effects(
@@ -61,13 +63,13 @@ def _without_effects(
 
 
 def _coefficients(
-    problem: Problem, family: Family, start: FloatArray | None
+    problem: Problem, family: Family, start: FloatArray | None, is_strict: bool
 ) -> FloatArray:
     rows, p = problem.rows, problem.n_coef
     found = PlainModel(
         family.on(rows.side), rows.y, rows.weights, rows.basis, rows.offset
     ).solve(start)
-    if found.escape is not None:
+    if found.escape is not None and is_strict:
         raise SeparationError(problem.to_params[:p, :p] @ found.escape)
     return found.coef
 
@@ -150,7 +152,7 @@ def _jointly(
     return at(best.x)
 
 
-def fit_plain(problem: Problem) -> PlainMaximum:
+def fit_plain(problem: Problem, is_strict: bool = True) -> PlainMaximum:
     """The model without its latent effects.
 
     A dispersion alone is all but orthogonal to the coefficients, and alternates with them.
@@ -161,7 +163,7 @@ def fit_plain(problem: Problem) -> PlainMaximum:
         for each in family.parameters
     }
     family = family.at(starts)
-    coef = _coefficients(problem, family.stand_in, None)
+    coef = _coefficients(problem, family.stand_in, None, is_strict)
     if family.parameters:
         mu = family.stand_in.mean(obs.fixed_part(problem.to_params[:p, :p] @ coef))
         if np.abs(obs.y - mu).max() <= 1e-12 * np.abs(obs.y).max():
@@ -176,10 +178,10 @@ def fit_plain(problem: Problem) -> PlainMaximum:
             coef, family = _jointly(problem, coef, family)
         else:
             for _ in range(3 if free else 0):
-                coef = _coefficients(problem, family, coef)
+                coef = _coefficients(problem, family, coef, is_strict)
                 for each in free:
                     family = _with_best(problem, coef, family, each, rough[each.name])
-    coef = _coefficients(problem, family, coef)
+    coef = _coefficients(problem, family, coef, is_strict)
     return PlainMaximum(coef, family, _plain_llf(problem, coef, family))
 
 
@@ -189,7 +191,7 @@ def fit_family(
     """`fit_plain` for rows that have no latent structure, with the user's coefficients."""
     points = Points(len(obs), levels={"all": np.zeros(len(obs), dtype=np.intp)})
     problem = Problem(Specification(obs, points, family, (Intercepts("all"),), fixed))
-    found, p = fit_plain(problem), problem.n_coef
+    found, p = fit_plain(problem, is_strict=False), problem.n_coef
     return replace(found, coef=problem.to_params[:p, :p] @ found.coef)
 
 
@@ -234,8 +236,9 @@ def _on_scale(parameter: Parameter) -> FloatArray:
     )
 
 
-def plan_search(problem: Problem) -> Search:
-    plain, structure = fit_plain(problem), problem.structure
+def plan_search(problem: Problem, is_strict: bool = True) -> Search:
+    """Separation is an error if it `is_strict`."""
+    plain, structure = fit_plain(problem, is_strict), problem.structure
     free = _planned(problem, plain)
     start, longest, lower, upper = np.reshape([_on_scale(p) for p in free], (-1, 4)).T
     start, longest = np.linalg.solve(
@@ -269,4 +272,4 @@ def plan_search(problem: Problem) -> Search:
         lines.append(lines[0] - 3.0 * is_noise + doubled)
     coef = np.tile(plain.coef, (scanned, 1))
     lines = [box.clip(np.hstack([coef, line])) for line in lines]
-    return Search(plain, box, lines, climbs, is_small)
+    return Search(plain, box, lines, climbs, is_small, free)

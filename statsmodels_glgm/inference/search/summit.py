@@ -83,7 +83,7 @@ def _with_largest_at(
 def _may_be_endless(surface: EPSurface, top: Expansion) -> bool:
     """Only outcomes that are all successes or all failures can bear any variance."""
     problem = surface.problem
-    if not problem.family.has_trials:
+    if not problem.family.has_trials or problem.spec.penalty:
         return False
     vague = ~top.determined | (top.covariance.diagonal() > VAGUE**2)
     is_large = top.x + problem.log_leverages > 0

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 from ..._util.arrays import FloatArray, Points
 from ..._util.parameters import Derived, Parameter, Role
+from ..._util.priors import PowerPrior, RatioPrior
 from ..kernels import (
     Covariance,
     Matern,
@@ -28,6 +29,8 @@ from .process import Process
 FIELD = "field"
 # The range is bounded by this factor beyond the spacing of the sites and their region.
 _BEYOND = 50
+# At the prior's median, an exponential field's correlation is 5% at a fifth of the region.
+_RANGES_ACROSS = 15
 
 
 class SpatialField(Process):
@@ -162,9 +165,22 @@ class SpatialField(Process):
         shortest, longest = sites.spacing / reach, sites.diameter / reach
         variance, extent, *others = self.parameters
         bounds = shortest / _BEYOND, longest * _BEYOND
-        extent = replace(
-            extent, start=shortest, bounds=bounds, longest_start=longest / 2
+        prior = PowerPrior(
+            longest / _RANGES_ACROSS, 0.5, -min(sites.coords.shape[1], 2) / 2
         )
+        extent = replace(
+            extent,
+            start=shortest,
+            bounds=bounds,
+            longest_start=longest / 2,
+            prior=prior,
+        )
+        if self.anisotropy:
+            stretch = RatioPrior(10.0, 0.05, self.anisotropy.derived[0].name)
+            others = [
+                replace(p, prior=stretch) if p in self.anisotropy.parameters else p
+                for p in others
+            ]
         if self.suffix:  # two fields that start alike would stay alike
             extent = replace(extent, start=longest / 2, longest_start=longest / 2)
         return [variance, extent, *others]
@@ -210,7 +226,7 @@ class SpatialField(Process):
             return (
                 f"The range {estimate} reaches beyond the region (width "
                 f"{sites.diameter:.3g}), so the field acts as a trend.",
-                f"Add the coordinates as covariates, or {hold}",
+                f"Use fit(prior='weak'), add the coordinates as covariates, or {hold}",
             )
         if near < 0.05:
             return (

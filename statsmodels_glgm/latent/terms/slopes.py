@@ -13,6 +13,7 @@ import numpy as np
 from ..._util.arrays import FloatArray, Points
 from ..._util.design import first_dependent_column
 from ..._util.parameters import ATANH, Derived, Parameter, Role
+from ..._util.priors import CorrelationPrior
 from .base import Finding, Term, Values, floored
 from .effects import Effects, Intercepts
 
@@ -99,7 +100,14 @@ class Slopes(Effects):
     def _correlation_parameter(self, i: int, j: int) -> Parameter:
         kind = "corr" if self._is_first(i) else "partial_corr"
         name, limit = f"{kind}_{self._label(i, j)}{self._at_centre(i)}", np.tanh(_BOUND)
-        return Parameter(name, Role.SHAPE, ATANH, 0.0, (-limit, limit))
+        return Parameter(
+            name,
+            Role.SHAPE,
+            ATANH,
+            0.0,
+            (-limit, limit),
+            prior=CorrelationPrior(0.9, 0.1),
+        )
 
     def _raw(self, points: Points) -> FloatArray:
         ones = np.ones(points.size)

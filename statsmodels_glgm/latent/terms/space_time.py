@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._util.arrays import FloatArray, Points, blocks, distinct_rows
 from ..._util.parameters import Derived, Parameter, Role
+from ..._util.priors import PowerPrior
 from ..linalg import matrix as mx
 from ..sites import Sites
 from .base import NEGLIGIBLE, Finding, Term, Values
@@ -179,7 +180,9 @@ class SpaceTimeField(SpatialField):
         if time.dynamics == "ar1":
             start = np.sqrt(time.span * np.diff(self.clock).mean())
             bounds = time.step / 20, time.span * 1e4
-            found[-1] = replace(self.psi, start=start, bounds=bounds)
+            found[-1] = replace(
+                self.psi, start=start, bounds=bounds, prior=PowerPrior(start, 0.5, -0.5)
+            )
         return found
 
     def doubt(self, name: str, values: Values, earns_place: bool) -> Finding | None:

@@ -1,0 +1,78 @@
+"""The checks of a fit with a prior, and the note that a fit without one may need it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._util.arrays import BoolArray
+from .._util.errors import SeparationError
+from .._util.priors import TailPrior
+from ..inference.checks import Check
+from ..inference.search.start import fit_plain
+from .averaged import AveragedFit
+from .latent import LatentFit
+
+_MOST_ERROR, _MOST_SHARE = 0.15, 0.5
+# With fewer independent patches or groups, a 95% interval of their mean covers under 92%.
+_FEW = 15
+
+
+def _separated(fit: AveragedFit) -> BoolArray:
+    try:
+        fit_plain(fit.problem)
+    except SeparationError as error:
+        sizes = np.abs(fit.obs.exog * error.direction).max(axis=0)
+        return sizes > 1e-3 * sizes.max()
+    return np.zeros(len(fit.coef), dtype=bool)
+
+
+def prior_checks(fit: AveragedFit, coefficients: Sequence[str]) -> list[Check]:
+    integral, p = fit.integral, len(coefficients)
+    checks = [
+        Check(
+            "averaging",
+            integral.error <= _MOST_ERROR,
+            f"The last of {len(integral.nodes)} evaluations of the posterior moved an "
+            f"interval by {integral.error:.2f} standard deviations.",
+            "Hold a parameter with fixed=, or simplify the model.",
+        )
+    ]
+    is_decided = _separated(fit) | (fit.prior_shares[:p] > _MOST_SHARE)
+    finding = "The data decide every coefficient."
+    if is_decided.any():
+        names = ", ".join(np.array(coefficients)[is_decided])
+        finding = f"The prior decides the size of {names}: the data do not bound it."
+    advice = "Report that, and compare smg.Prior(coefficients=5)."
+    checks.append(Check("coefficients", not is_decided.any(), finding, advice))
+    for each, share in zip(fit.penalty.parameters, fit.prior_shares[p:], strict=True):
+        who = "prior decides" if share > _MOST_SHARE else "data decide"
+        finding = (
+            f"The {who} {each.name}: the prior's share is {np.clip(share, 0, 1):.0%}."
+        )
+        how = "in smg.Prior" if isinstance(each.prior, TailPrior) else "with fixed="
+        advice = f"See plot_prior(); report that, or state what you know {how}."
+        checks.append(Check(each.name, share <= _MOST_SHARE, finding, advice))
+    return checks
+
+
+def narrowness_note(fit: LatentFit) -> list[str]:
+    """Maximum likelihood takes a variance from a few values as known, and too low."""
+    if fit.has_prior or fit.reml or not fit.problem.n_effect_params:
+        return []
+    level = fit.obs.frequency @ fit.obs.exog / fit.obs.frequency.sum()
+    # A term matters if it gives a good part of the error of the average linear predictor.
+    least = level @ fit.coef_covariance @ level / 4
+    counts = [
+        c.mean_variance / c.mean_covariance
+        for c in fit.components()
+        if c.mean_covariance > max(least, 0)
+    ]
+    if min(counts, default=_FEW) >= _FEW:
+        return []
+    return [
+        f"The latent effects have only about {max(min(counts), 1):.0f} independent "
+        "patches or groups, so the intervals of the intercept, of smooth covariates and "
+        "of the variance parameters are likely too narrow. Use fit(prior='weak')."
+    ]

@@ -1,0 +1,174 @@
+"""The posterior of the linear predictor, mixed over a few values of the logs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import linalg, special
+from scipy.spatial.distance import cdist
+
+from ..._util.arrays import FloatArray, Points, blocks
+from ...latent.terms.base import Values
+from ..approximation import Approximation
+from ..evaluation import Evaluation
+from ..marginals import KNOTS, Marginals, interpolated, standardised
+from ..posterior import CHUNK, EPPosterior, GaussianPosterior, Posterior
+from ..search.optimize import Box
+from .integral import Integral
+from .nodes import approximation_near
+from .surrogate import weighted_moments
+from .warp import Warp
+
+#: Takes the parameters and the mean effects at the points to what is added to those.
+Shift = Callable[[Values, FloatArray], FloatArray | float]
+
+# With more units than this, a point's factorisation is made again rather than kept.
+_MOST_KEPT = 600
+# With no larger a standard deviation, the fewest points that match two moments are enough.
+_SHARP = 0.45
+
+
+def condensed(
+    integral: Integral, warp: Warp, box: Box
+) -> tuple[FloatArray, FloatArray]:
+    """The mode and a few other points, with weights, that have the posterior's two moments.
+
+    The others are the centres of clusters, so that they follow a skew or a curved ridge.
+    """
+    mode, weights = integral.nodes[0], integral.weights
+    if not (d := len(mode)):
+        return mode[None], np.ones(1)
+    away = warp.forth(integral.particles) - warp.forth(mode)
+    mean, covariance = weighted_moments(away, weights)
+    root = np.linalg.cholesky(covariance)
+    u, middle = np.linalg.solve(root, away.T).T, np.linalg.solve(root, mean)
+    count = d + 2 if covariance.diagonal().max() < _SHARP**2 else 2 * d + 4
+    angles = np.outer(np.arange(count) + 0.5, np.arange(1, d + 1)) * np.pi / count
+    centres = middle + np.cos(angles) / np.sqrt(d)
+    for _ in range(15):
+        members = np.eye(count)[cdist(u, centres).argmin(axis=1)].T * weights
+        mass = members.sum(axis=1) + 1e-3
+        centres = (members @ u + 1e-3 * centres) / mass[:, None]
+    own, square = 1 / (count + 1) / (1 + middle @ middle), np.outer(middle, middle)
+    wanted = (np.eye(d) + square) / (1 - own) - square / (1 - own) ** 2
+    here, spread = weighted_moments(centres, mass / mass.sum())
+    stretch = np.linalg.solve(linalg.sqrtm(spread).real, linalg.sqrtm(wanted).real)
+    y = warp.forth(mode) + (middle / (1 - own) + (centres - here) @ stretch) @ root.T
+    others = box.clip(warp.back(np.where(warp.is_warped, np.maximum(y, 0.02), y)))
+    return np.vstack([mode, others]), np.r_[own, (1 - own) * mass / mass.sum()]
+
+
+def mixed(
+    centre: Marginals, means: FloatArray, sds: FloatArray, weights: FloatArray
+) -> Marginals:
+    """Of components, in columns, that each have the shape of `centre`.
+
+    The mixture's shape is that of a mixture of normals, plus the skew that they share.
+    """
+    mean = means @ weights
+    gaps = means - mean[:, None]
+    sd, shape = np.sqrt((sds**2 + gaps**2) @ weights), centre.full_shape()
+    for rows in blocks(len(mean), len(KNOTS) * len(weights)):
+        size = np.maximum(sd[rows, None], 1e-150)
+        gap, width = gaps[rows] / size, np.maximum(sds[rows] / size, 1e-6)
+        trial = KNOTS * (
+            1 + (width.max(axis=1, keepdims=True) - 1) * np.abs(KNOTS) / KNOTS[-1]
+        )
+        side = np.where(KNOTS > 0, -1.0, 1.0)
+        tails = (
+            special.ndtr(
+                side[:, None] * (trial[..., None] - gap[:, None]) / width[:, None]
+            )
+            @ weights
+        )
+        scores = side * special.ndtri(tails.clip(1e-300, 1 - 1e-16))
+        found = interpolated(KNOTS[None], scores + 1e-9 * KNOTS, trial)
+        shape[rows] = standardised(
+            np.where(sd[rows, None] > 1e-150, found - KNOTS, 0.0) + shape[rows]
+        )
+    return Marginals(mean, sd, shape)
+
+
+@dataclass
+class Mixture:
+    """The first of the `logs` is the `centre`, whose posterior the others are scaled from."""
+
+    centre: Evaluation
+    logs: FloatArray
+    weights: FloatArray
+    _kept: dict[int, Approximation] = field(default_factory=dict)
+    _terms: dict[int, tuple[FloatArray, FloatArray]] = field(default_factory=dict)
+
+    def _gaussian(self, k: int) -> Approximation:
+        problem, logs = self.centre.problem, self.logs[k]
+        if not k or k in self._kept:
+            return self._kept[k] if k else self.centre.gaussian
+        if k in self._terms:
+            w, b = self._terms[k]
+            return Approximation.from_terms(
+                problem.data(logs), problem.prior(logs).condition(w), b
+            )
+        base = approximation_near(self.centre, logs)
+        self._terms[k] = base.conditional.w, base.linear_term
+        return self._kept.setdefault(k, base) if len(base.mean) <= _MOST_KEPT else base
+
+    def marginals(self, points: Points, shift: Shift | None = None) -> Marginals:
+        chunks, parts = list(blocks(points.size, 1, cells=CHUNK)), []
+        means, sds = np.empty((2, points.size, len(self.logs)))
+        for k in range(len(self.logs)):
+            base = self._gaussian(k)
+            for rows in chunks:
+                projection = base.conditional.project(some := points.take(rows))
+                means[rows, k] = projection.mean(base.lifted_mean)
+                sds[rows, k] = np.sqrt(projection.variance())
+                if not k:
+                    parts.append(self.centre.posterior.at_points(some, projection))
+        centre, growth = Marginals.joined(parts), sds / np.maximum(sds[:, :1], 1e-150)
+        means += (centre.mean - means[:, 0])[:, None] * growth
+        for k, logs in enumerate(self.logs) if shift else ():
+            assert shift
+            means[:, k] += shift(self.centre.problem.values(logs), centre.mean)
+        return mixed(centre, means, centre.sd[:, None] * growth, self.weights)
+
+    def _posterior(self, k: int) -> Posterior:
+        if self.centre.settings.method in ("exact", "laplace"):
+            return GaussianPosterior(self._gaussian(k))
+        return EPPosterior(self._gaussian(k), lambda: self.centre.posterior)
+
+    def batches(
+        self,
+        points: Points,
+        size: int,
+        rng: np.random.Generator,
+        shift: Shift | None = None,
+    ) -> Iterator[FloatArray]:
+        """Joint draws, as columns, each at a point that is drawn for it."""
+        chosen = rng.choice(len(self.logs), size, p=self.weights)
+        used, counts = np.unique(chosen, return_counts=True)
+        streams = {
+            k: self._posterior(k).batches(points, n, rng)
+            for k, n in zip(used.tolist(), counts.tolist(), strict=True)
+        }
+        spare = dict.fromkeys(streams, np.empty((points.size, 0)))
+        added: dict[int, FloatArray | float] = dict.fromkeys(streams, 0.0)
+        if shift:
+            base = self.centre.gaussian
+            pieces = (points.take(rows) for rows in blocks(points.size, 1, cells=CHUNK))
+            middle = np.concatenate(
+                [base.conditional.project(p).mean(base.lifted_mean) for p in pieces]
+            )
+            added = {
+                k: shift(self.centre.problem.values(self.logs[k]), middle)
+                for k in streams
+            }
+        for part in blocks(size, points.size, cells=1 << 23):
+            found = np.empty((points.size, part.stop - part.start))
+            for k, stream in streams.items():
+                own = np.flatnonzero(chosen[part] == k)
+                while spare[k].shape[1] < len(own):
+                    spare[k] = np.hstack([spare[k], next(stream)])
+                found[:, own] = spare[k][:, : len(own)] + np.reshape(added[k], (-1, 1))
+                spare[k] = spare[k][:, len(own) :]
+            yield found

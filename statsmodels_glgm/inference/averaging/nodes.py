@@ -1,0 +1,222 @@
+"""Exploring the posterior of the logs, one evaluation of the likelihood at a time."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from ..._util.arrays import FloatArray
+from ..._util.errors import NumericalError
+from .. import ep, gaussian, laplace
+from ..approximation import Approximation
+from ..augmented import Augmented
+from ..evaluation import Evaluation
+from ..problem import Tick, silent
+from .integral import Integral
+from .surrogate import log_posterior, proposals, weighted_moments, weighted_quantiles
+from .warp import Warp
+
+# The first nodes lie this many standard deviations along each axis, and this far in a log.
+_FIRST, _FARTHEST = 2.5, 4.0
+# It is enough when so many nodes running move no interval by this many deviations.
+_RUNNING, _SETTLED = 4, 0.03
+_MOST_NODES_PER_LOG, _MOST_NODES = 20, 120
+_WHILE_EXPLORING, _AT_THE_END = 1024, 4096
+# Nodes follow the density to this power: a tail may be far heavier than it seems so far.
+_TEMPER = 0.15
+# A variance is tried next to zero, at this y, if that is within so many deviations.
+_NEAREST, _REACHABLE = 0.2, 9.0
+_WATCHED = np.array([0.025, 0.5, 0.975])
+# No point is taken to have a log-likelihood this far above that of every node.
+_HEADROOM = 0.5
+# EP's likelihood is off by the square of its misfit.
+_MISFIT = 0.03
+
+
+def approximation_near(centre: Evaluation, logs: FloatArray) -> Approximation:
+    """The Gaussian of the fit's own method, at other values of the logs."""
+    problem, method = centre.problem, centre.settings.method
+    if method == "exact":
+        return gaussian.exact_posterior(problem, logs)
+    data, prior = problem.data(logs), problem.prior(logs)
+    if method == "laplace":
+        return laplace.find_mode(data, prior, centre.mode.mean, 1e-6)
+    with suppress(NumericalError):
+        if np.abs(logs - centre.x).max(initial=0.0) < _FIRST:
+            return ep.refine(
+                centre.approximation.carried(data, prior, np.empty(0)), _MISFIT
+            )
+    return ep.approximation_at(problem, logs, _MISFIT, centre.approximation.mean)
+
+
+class Explorer:
+    """In its coordinates ``u``, the mode has the curvature of a standard normal."""
+
+    def __init__(
+        self,
+        augmented: Augmented,
+        centre: Evaluation,
+        covariance: FloatArray,
+        tick: Tick = silent,
+    ) -> None:
+        self._augmented, self._centre, self._tick = augmented, centre, tick
+        self._box, penalty = (
+            augmented.search.box.of_logs(),
+            augmented.problem.spec.penalty,
+        )
+        assert penalty
+        self._penalty, (variances, axes) = penalty, np.linalg.eigh(covariance)
+        # A log that the search left at a bound has no variance.
+        root = axes * np.sqrt(
+            np.where(variances > 1e-12, np.minimum(variances, 9.0), 1.0)
+        )
+        self._warp = Warp.of(penalty, centre.x, root)
+        self._origin = self._warp.forth(centre.x)
+        self._root = self._warp.slope(self._origin)[:, None] * (
+            self._warp.shear(centre.x) @ root
+        )
+        self._tried: list[FloatArray] = []
+        self._found: list[
+            tuple[FloatArray, float, FloatArray, FloatArray, FloatArray]
+        ] = []
+        self._proposal = np.zeros(len(axes)), np.eye(len(axes))
+        self._best, self._lacking = -np.inf, np.zeros(len(axes))
+
+    def _y(self, u: FloatArray) -> FloatArray:
+        return self._origin + u @ self._root.T
+
+    def _logs(self, u: FloatArray) -> FloatArray:
+        return self._warp.back(self._y(u))
+
+    def _usable(self, u: FloatArray) -> FloatArray:
+        """Within the bounds, and not so near zero that a gradient is mere rounding."""
+        y = self._warp.forth(self._box.clip(self._logs(u)))
+        y = np.where(self._warp.is_warped, np.maximum(y, _NEAREST), y)
+        return np.linalg.solve(self._root, (y - self._origin).T).T
+
+    def _add(self, u: FloatArray) -> None:
+        is_ep, logs = self._centre.settings.method in ("mcml", "ep"), self._logs(u)
+        if self._tried and cdist(u[None], np.array(self._tried)).min() < 0.1:
+            self._tried.append(u)
+            return
+        self._tried.append(u)
+        try:
+            base = (
+                approximation_near(self._centre, logs)
+                if u.any()
+                else self._centre.gaussian
+            )
+            value = base.tilted_likelihood if is_ep else base.log_normaliser
+            slope = ep.gradient(base) if is_ep else laplace.gradient(base)
+        except NumericalError:
+            if not u.any():
+                raise
+            return
+        slope = np.linalg.solve(self._warp.shear(logs).T, slope).astype(float)
+        if not u.any() and self._centre.is_sampled:
+            # The exact gradient is zero at the mode, so EP's shows what it lacks there.
+            self._lacking = -slope / self._warp.slope(self._origin) @ self._root
+        (mean, covariance), rate = (
+            self._augmented.moments(base),
+            self._warp.slope(self._y(u)),
+        )
+        if not u.any() or (np.isfinite(value) and covariance.diagonal().min() > 0):
+            self._best = max(self._best, value - float(self._penalty.value(logs)))
+            slope = (slope - (1 - rate**2) / 2) / rate
+            self._found.append(
+                (u, value - np.log(rate).sum(), slope @ self._root, mean, covariance)
+            )
+        self._tick("averaging")
+
+    def _log_density(self, u: FloatArray) -> FloatArray:
+        nodes, values, slopes = (
+            np.array(part) for part in list(zip(*self._found, strict=True))[:3]
+        )
+        logs = self._logs(u)
+        inside = self._box.clip(logs)
+        most = (
+            self._best
+            + _HEADROOM
+            + self._penalty.value(inside)
+            - np.log(self._warp.slope(self._y(u))).sum(axis=1)
+        )
+        found = np.minimum(log_posterior(nodes, values, slopes)(u), most)
+        if size := np.linalg.norm(self._lacking):
+            found += 3 * size * np.tanh(u @ self._lacking / (3 * size))
+        return np.where((logs == inside).all(axis=1), found, -np.inf)
+
+    def _sample(self, size: int) -> tuple[FloatArray, FloatArray]:
+        """Proposals, and their log density. Each sample is fitted to the last."""
+        (mean, covariance), (points, density) = (
+            self._proposal,
+            proposals(len(self._root), size),
+        )
+        return mean + points @ np.linalg.cholesky(covariance).T, density
+
+    def _weights(self, u: FloatArray, log_weights: FloatArray) -> FloatArray:
+        weights = special.softmax(log_weights)
+        mean, covariance = weighted_moments(u, weights)
+        self._proposal = mean, 0.8 * covariance + 0.2 * self._proposal[1]
+        return weights
+
+    def _intervals(self, u: FloatArray, log_weights: FloatArray) -> FloatArray:
+        weights = special.softmax(log_weights)
+        return np.array(
+            [weighted_quantiles(each, weights, _WATCHED) for each in self._y(u).T]
+        )
+
+    def integral(self) -> Integral:
+        """Evaluate the mode and two points on each axis; then, in turn:
+
+        1. Weigh particles by the surrogate that the nodes give.
+        2. Evaluate the one where the mass, times the distance from any node, is greatest.
+        3. Stop once the last few nodes have left every interval where it was.
+        """
+        d, moves = len(self._root), [0.0]
+        self._add(np.zeros(d))
+        for axis, reach in zip(
+            np.eye(d), np.abs(self._root).max(axis=0, initial=0.0), strict=True
+        ):
+            for sign in (1, -1):
+                self._add(self._usable(sign * min(_FIRST, _FARTHEST / reach) * axis))
+        # A variance may be well away from zero at the mode, and still be zero in a long tail.
+        for j in np.flatnonzero(self._warp.is_warped):
+            size = np.linalg.norm(self._root[j])
+            if _FIRST < self._origin[j] / size < _REACHABLE:
+                self._add(self._usable(-self._origin[j] * self._root[j] / size**2))
+        while d and len(self._tried) < min(
+            4 + _MOST_NODES_PER_LOG * d, _MOST_NODES + d
+        ):
+            u, proposed = self._sample(_WHILE_EXPLORING)
+            before = self._log_density(u)
+            gaps = cdist(usable := self._usable(u), np.array(self._tried)).min(axis=1)
+            self._add(usable[np.argmax(_TEMPER * before + 2 * np.log(gaps + 1e-9))])
+            after = self._log_density(u)
+            spread = weighted_moments(self._y(u), self._weights(u, after - proposed))[
+                1
+            ].diagonal()
+            change = self._intervals(u, after - proposed) - self._intervals(
+                u, before - proposed
+            )
+            moves.append(float(np.max(np.abs(change.T) / np.sqrt(spread + 1e-12))))
+            if len(moves) > _RUNNING and max(moves[-_RUNNING:]) < _SETTLED:
+                break
+        u, weights = np.zeros((1, 0)), np.ones(1)
+        if d:
+            u, proposed = self._sample(_AT_THE_END)
+            weights = self._weights(u, self._log_density(u) - proposed)
+        nodes, _, _, means, covariances = map(np.array, zip(*self._found, strict=True))
+        kept = weights > 1e-12
+        error = max(*moves[-_RUNNING:], float(d and np.sqrt(np.sum(weights**2))))
+        return Integral(
+            self._warp.knee,
+            self._logs(nodes),
+            means,
+            covariances,
+            self._logs(u[kept]),
+            weights[kept] / weights[kept].sum(),
+            error,
+        )
