@@ -1,7 +1,20 @@
 import gc
 import os
+from collections import Counter
+
+import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = Counter()
+    for item in items:
+        if mark := item.get_closest_marker("thinned"):
+            if seen[item.function] % mark.args[0]:
+                item.add_marker(pytest.mark.long)
+            seen[item.function] += 1
 
 
 def pytest_collection_finish():

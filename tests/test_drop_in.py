@@ -21,8 +21,8 @@ TESTED_ELSEWHERE = """
     get_margeff get_prediction glgm_r2 gof_test grouped_residuals nakagawa_r2 partial_r2
     partial_r2_table piepho_components piepho_r2 plot_binned_residuals plot_diagnostics
     plot_empirical_logits plot_fit plot_observed_map plot_residual_map plot_residuals
-    plot_standard_errors profile r2_table random_effects sample_field simulate summary
-    summary2 variance_params zhang_r2 save load remove_data fields smooth_terms
+    plot_standard_errors plot_prior profile r2_table random_effects sample_field simulate
+    summary summary2 variance_params zhang_r2 save load remove_data fields smooth_terms
     zero_test
 """.split()  # noqa: SIM905
 

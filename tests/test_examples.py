@@ -27,6 +27,7 @@ def test_liberia():
         assert figure in done.stdout
 
 
+@pytest.mark.long
 def test_liberia_says_where_the_data_is():
     done = run("liberia.py")
     assert done.returncode and "RiskMap" in done.stderr

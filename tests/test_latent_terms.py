@@ -450,6 +450,7 @@ def test_variograms_by_direction_and_by_lag(how):
         ("z + (1 | g)", "s(z) + (1 | g)", 1, 0.5),
     ],
 )
+@pytest.mark.thinned(2)
 def test_which_models_are_nested(small, large, df, share):
     """`share` is the weight of the chi-squared of one degree fewer."""
     data = DATA.assign(y=DATA.y + DATA.g / 6)

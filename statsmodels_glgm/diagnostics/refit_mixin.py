@@ -178,10 +178,11 @@ class RefitMixin(DiagnosableResults):
             The lower and upper limit of each parameter.
         """
         if options.choice(method, "method", ("wald", "profile")) == "wald":
-            if not isinstance(self._fit, AveragedFit):
+            # An extended fit builds its own on first use, and some cannot.
+            if not isinstance(fit := vars(self).get("_fit"), AveragedFit):
                 return super().conf_int(alpha, *args, **kwargs)  # type: ignore[misc]
             columns = args[0] if args else kwargs.get("cols")
-            return self._fit.limits(options.probability(alpha))[
+            return fit.limits(options.probability(alpha))[
                 slice(None) if columns is None else columns
             ]
         if args or kwargs:

@@ -40,6 +40,7 @@ def on_a_grid(response, rows, model, params, nodes=81, values=None):
 
 @pytest.mark.parametrize("kind", RESPONSES)
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.thinned(3)
 def test_monte_carlo_against_quadrature(kind, solver):
     response = RESPONSES[kind]
     rows = response.survey(2, repeats=3, seed=2)
@@ -109,6 +110,7 @@ def by_groups(response, rows, model):
 
 
 @pytest.mark.parametrize("kind", RESPONSES)
+@pytest.mark.thinned(2)
 def test_the_default_fit_reaches_the_exact_maximum(kind):
     response = RESPONSES[kind]
     rows = response.survey(50, sigma2=1.5, phi=1e-6, repeats=3).assign(
@@ -227,10 +229,11 @@ def cod(**options):
     ("name", "fields"),
     [
         ("pcod_tweedie", None),
-        long("pcod_tweedie_iid", [Field(), Field(time="year", dynamics="iid")]),
-        long("pcod_tweedie_ar1", [Field(time="year")]),
+        ("pcod_tweedie_iid", [Field(), Field(time="year", dynamics="iid")]),
+        ("pcod_tweedie_ar1", [Field(time="year")]),
     ],
 )
+@pytest.mark.long
 def test_pacific_cod(name, fields):
     assert_matches(cod(fields=fields), REFERENCE["laplace"][name], 0.01, 0.01)
 

@@ -57,6 +57,7 @@ def test_rescaling_a_covariate(data, exponent, shift):
 
 @seeded
 @given(surveys, methods)
+@pytest.mark.long
 def test_grouping_trials_into_counts(data, method):
     singles = data.loc[data.index.repeat(8)]
     success = 1 * (singles.groupby(level=0).cumcount() < singles.y)

@@ -114,6 +114,7 @@ class Groups:
     ids=["binomial", "counts", "an arm without cases", "no variance"],
 )
 @ignore_doubts
+@pytest.mark.thinned(2)
 def test_the_posterior_of_groups_is_that_of_brute_force(kind, y):
     truth = Groups(kind, y)
     results, (a, b) = (
@@ -152,6 +153,7 @@ def test_the_posterior_of_groups_is_that_of_brute_force(kind, y):
 
 
 @pytest.mark.parametrize("method", ["mcml", "ep"])
+@pytest.mark.thinned(2)
 def test_reml_is_the_likelihood_integrated_over_the_coefficients(method):
     truth = Groups("logit", [1, 4, 0, 8, 3, 5, 0, 2, 6, 7, 1, 3])
     restricted = special.logsumexp(truth.loglike, axis=(0, 1)) + 2 * np.log(1 / 8)
@@ -173,6 +175,7 @@ def test_reml_is_the_likelihood_integrated_over_the_coefficients(method):
 @pytest.mark.parametrize(("sigma2", "phi"), [(2.0, 0.3), (0.02, 0.1)])
 @pytest.mark.parametrize("options", [{}, {"approx": "vecchia", "neighbors": 50}])
 @ignore_doubts
+@pytest.mark.thinned(3)
 def test_the_posterior_of_a_field_is_that_of_brute_force(sigma2, phi, options):
     data = survey("gaussian", 50, sigma2=sigma2, phi=phi)
     prior = smg.Prior(sigma2=9, phi=(0.1, 0.5), coefficients=2)

@@ -424,6 +424,7 @@ def test_check_of_a_sound_fit_and_of_one_cut_short():
     assert not results.converged and not results.check().passed["convergence"]
 
 
+@pytest.mark.long
 def test_binary_data_whose_likelihood_has_no_maximum():
     """Where sites are too far apart to be correlated, 0/1 data cannot size a field."""
     sizes = set()

@@ -68,6 +68,7 @@ def gaussian(request, monkeypatch):
 
 @pytest.mark.parametrize("gaussian", SOLVERS, indirect=True, ids=str)
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.thinned(2)
 def test_likelihood_and_kriging_are_those_of_dense_algebra(gaussian):
     case, data, model = gaussian
     design = case.design(data, data)
@@ -156,6 +157,7 @@ def marginal(case, model, data, params, nodes=16):
 @pytest.mark.parametrize(
     "name", [k for k in CASES if k not in ("three slopes", "everything")]
 )
+@pytest.mark.thinned(3)
 def test_monte_carlo_likelihood_against_quadrature(name):
     rng = np.random.default_rng(4)
     data = layout(rng, 4).assign(t=TIMES[[0, 1, 1, 3]], g=[0, 0, 1, 1])
@@ -226,6 +228,7 @@ def test_the_truth_is_recovered(name):
 
 
 @pytest.mark.parametrize("name", ["anisotropic", "ar1", "iid", "rw", "varying"])
+@pytest.mark.thinned(3)
 def test_vecchia_is_near_the_exact_fit(name):
     data = simulated(name, "poisson", 400)
     exact, sparse = (
@@ -348,6 +351,7 @@ def test_meuse_anisotropy():
     assert 0 < results.llf - case["llf"] < 0.02
 
 
+@pytest.mark.long
 def test_pacific_cod_varying_coefficient():
     case, hauls = REFERENCE["laplace"]["pcod_present_varying"], dataset("pcod")
     hauls = hauls[hauls.year >= 2011].assign(z=lambda d: np.log(d.depth / 170))

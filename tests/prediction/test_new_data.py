@@ -56,6 +56,7 @@ SUMMARIES = {
 
 
 @pytest.mark.parametrize("term", SUMMARIES)
+@pytest.mark.thinned(3)
 def test_summaries_keep_their_fitted_values(engine, term):
     by_hand = grouped("center(east) * z", DATA.assign(z=SUMMARIES[term]))
     expected = by_hand.predict(NEW.assign(z=SUMMARIES[term]))

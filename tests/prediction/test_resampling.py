@@ -58,6 +58,7 @@ def test_results_simulate_with_the_fitted_field_or_a_new_one():
     )
 
 
+@pytest.mark.long
 def test_bootstrap_of_a_linear_model_against_the_noncentral_f():
     results = smg.extend(smf.ols("y ~ x", survey("gaussian")).fit())
     table = results.bootstrap_r2(600, alpha=0.2).loc["zhang_r2"]

@@ -118,8 +118,9 @@ def test_counts_use_the_delta_method_and_a_nugget_is_overdispersion():
     )
     with pytest.raises(ValueError, match="needs a binomial model"):
         full.piepho_r2(residual="latent")
-    with pytest.raises(ValueError, match="Gaussian"):
-        full.piepho_r2(reml=True)
+    restricted = [each.model.fit(method="laplace", reml=True) for each in (full, null)]
+    expected = omegas(*covariances(restricted[0]), sum(covariances(restricted[1])))
+    assert_allclose(full.piepho_r2(reml=True), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,7 @@ def reloaded(results):
     return pickle.loads(pickle.dumps(results))
 
 
+@pytest.mark.long
 def test_identical_in_a_new_process(tmp_path):
     terms = "center(x) + bs(east, df=3) + np.exp(north) + kind"
     model = smf.glgm(f"y + fail ~ {terms}", DATA, coords=XY, family=F.Binomial())
