@@ -24,6 +24,8 @@ from common import clustered_sites, exponential_field
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from helpers import FAMILIES, XY, distribution, model_of
 
+from statsmodels_glgm.fitted.prior_checks import narrowness_note
+
 KINDS = {
     "binomial": ("logit", 100, 20, -0.5),
     "0/1": ("logit", 200, 1, -0.5),
@@ -115,6 +117,11 @@ def one(name, is_clustered, seed, methods):
                 for target in [*NAMES, "new site", "regional mean"]
             ]
         cell = f"{name}, {'clustered' if is_clustered else 'uniform'}"
+        if method == "ML" and method in fits:
+            # The coverage of ML again, by whether its summary doubts its intervals.
+            is_noted = bool(narrowness_note(fits[method]._fit))
+            label = "ML, noted" if is_noted else "ML, not noted"
+            rows += [(label, cell, seed, t, float(h), w) for t, h, w in found]
         rows += [
             (method, cell, seed, target, float(holds), width)
             for target, holds, width in found
@@ -139,6 +146,7 @@ def main():
         if asked.keep:
             parts[-1].to_csv(asked.keep, mode="a", header=len(parts) == 1, index=False)
     table = pd.concat(parts).assign(holds=lambda d: 100 * d.holds)
+    print(table[table.target == "x"].groupby("method", sort=False).size(), end="\n\n")
     for values, how, digits in (("holds", "mean", 1), ("width", "median", 2)):
         for index in (["method", "cell"], "method"):
             print(
