@@ -112,3 +112,14 @@ def report_shares(parts):
             sep="\n",
             flush=True,
         )
+
+
+def children(sites=800, each=4, seed=0):
+    """0/1 rows at clustered sites: a curve in age, sigma2 = 1, phi = 0.1, tau2 = 0.5."""
+    rng = np.random.default_rng(seed)
+    where = clustered_sites(sites, rng, 0.3)[0]
+    effect = exponential_field(where, 1.0, 0.1, rng) + rng.normal(0, 0.5**0.5, sites)
+    data = pd.DataFrame(where.repeat(each, axis=0), columns=["east", "north"])
+    data["age"] = rng.uniform(0, 15, len(data))
+    eta = -1.5 + 1.5 * np.sin(data.age / 5) + effect.repeat(each)
+    return data.assign(y=rng.binomial(1, special.expit(eta)))

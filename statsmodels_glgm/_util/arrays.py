@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +15,8 @@ FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.intp]
 BoolArray = NDArray[np.bool_]
 Rows = IntArray | BoolArray | slice
+#: Arrays of so many numbers stay in a core's cache from one operation to the next.
+IN_CACHE = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,14 @@ class Points:
     levels: Mapping[str, IntArray] = field(default_factory=dict)
     columns: Mapping[str, FloatArray] = field(default_factory=dict)
     without: frozenset[str] = frozenset()
+
+    @cached_property
+    def memo(self) -> dict[str, Any]:
+        """By a term's name, what it has worked out for these points."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k != "memo"}
 
     def take(self, rows: Rows) -> Points:
         return Points(

@@ -38,7 +38,7 @@ def cell_weights(
     return top * (whole - right), top * right
 
 
-def _shape(grid: FloatArray, log_density: FloatArray) -> Shape:
+def shape_of_density(grid: FloatArray, log_density: FloatArray) -> Shape:
     """Of a log-concave density, known up to a constant at rising points."""
     log_density = np.maximum(log_density - log_density.max(axis=1, keepdims=True), -600)
     cells = np.add(*cell_weights(grid, log_density))
@@ -113,11 +113,11 @@ def _integral(values: FloatArray, u: FloatArray) -> FloatArray:
 def shape_from_slopes(values: FloatArray) -> Shape:
     """Of a standard normal density whose log has gained these `fitted_slopes`."""
     grid = np.tile(_GRID, (len(values), 1))
-    return _shape(grid, _integral(values, grid) - grid**2 / 2)
+    return shape_of_density(grid, _integral(values, grid) - grid**2 / 2)
 
 
 def _marginals(tilted: Tilted, rule: Rule, added: FloatArray | float) -> Marginals:
-    shape = _shape(tilted.grid, tilted.log_density(tilted.grid) + added)
+    shape = shape_of_density(tilted.grid, tilted.log_density(tilted.grid) + added)
     return Marginals(tilted.centre + rule.mean, np.sqrt(rule.variance), shape)
 
 

@@ -157,7 +157,31 @@ class Marginals:
         return found
 
     def quantile(self, q: float) -> FloatArray:
-        return self.at_scores(np.full((len(self.mean), 1), special.ndtri(q)))[:, 0]
+        """As `at_scores`, from only the nodes between the median and this score."""
+        score, (scores, _, basis) = special.ndtri(q), _rule()
+        if self.shape is None or abs(score) >= _REACH:
+            return self.at_scores(np.full((len(self.mean), 1), score))[:, 0]
+        side, middle = (1 if score > 0 else -1), len(scores) // 2
+        steps, along = divmod(abs(score) / (scores[1] - scores[0]), 1)
+        used, found = (
+            basis[:, middle::side][:, : int(steps) + 2].T.copy(),
+            self.mean.copy(),
+        )
+        for rows in blocks(len(found), len(KNOTS)):
+            values = side * matmul(used, self.shape[rows].T.astype(float))
+            inner = values[:-1].max(axis=0)
+            standard = inner + along * np.maximum(values[-1] - inner, 0.0)
+            found[rows] += side * self.sd[rows] * standard
+        return found
+
+    def skew_and_kurtosis(self) -> tuple[FloatArray, FloatArray]:
+        """The kurtosis is that in excess of a normal distribution's."""
+        standard = Marginals(
+            np.zeros_like(self.mean), np.ones_like(self.sd), self.shape
+        )
+        return standard.expect(lambda u: u * u * u), standard.expect(
+            lambda u: (u * u) ** 2
+        ) - 3
 
     def exceedance(self, threshold: FloatArray) -> FloatArray:
         """The inverse of `quantile`, as an upper tail."""
@@ -167,7 +191,7 @@ class Marginals:
 
 def _rising(values: FloatArray) -> FloatArray:
     """Level off, outward from the median, any tail that the spline bends back."""
-    middle = values.shape[1] // 2
-    values[:, middle:] = np.maximum.accumulate(values[:, middle:], axis=1)
-    values[:, middle::-1] = np.minimum.accumulate(values[:, middle::-1], axis=1)
+    middle, rows = values.shape[1] // 2, (values[:, 1:] < values[:, :-1]).any(axis=1)
+    values[rows, middle:] = np.maximum.accumulate(values[rows, middle:], axis=1)
+    values[rows, middle::-1] = np.minimum.accumulate(values[rows, middle::-1], axis=1)
     return values

@@ -11,15 +11,17 @@ import numpy as np
 
 from .._util.arrays import FloatArray, Points, blocks
 from .._util.memory import require_memory
-from ..latent.base import Projection
+from ..latent.base import PointProjection, Projection
+from ..latent.linalg.matrix import matmul
 from .approximation import Approximation
+from .cumulants import Digest
 from .densities import (
     corrected_marginals,
     fitted_slopes,
     shape_from_slopes,
     tilted_marginals,
 )
-from .marginals import Marginals
+from .marginals import Marginals, Shape
 from .monte_carlo.sampler import CHAINS, FEWEST_ITERATIONS, Draws, Sampler
 
 _REPLICATES = 16
@@ -35,7 +37,9 @@ class Posterior(ABC):
     approximation: Approximation
 
     @abstractmethod
-    def summarise(self, projection: Projection, extra: FloatArray | float) -> Marginals:
+    def summarise(
+        self, projection: PointProjection, extra: FloatArray | float
+    ) -> Marginals:
         """The projected effects, plus independent normal noise of variance `extra`."""
 
     @abstractmethod
@@ -48,7 +52,7 @@ class Posterior(ABC):
         """Independent parts of the sample, whose spread gives Monte Carlo errors."""
         return iter(())
 
-    def at_points(self, points: Points, projection: Projection) -> Marginals:
+    def at_points(self, points: Points, projection: PointProjection) -> Marginals:
         """`summarise` without noise, for the projection on these points."""
         return self.summarise(projection, 0.0)
 
@@ -61,12 +65,9 @@ class Posterior(ABC):
     def _unit_chunks(self) -> Iterator[slice]:
         return blocks(len(self.approximation.mean), 1, cells=CHUNK)
 
-    @cached_property
-    def of_units(self) -> Marginals:
-        project = self.approximation.conditional.project_units
-        return Marginals.joined(
-            [self.summarise(project(c), 0.0) for c in self._unit_chunks]
-        )
+    @property
+    @abstractmethod
+    def of_units(self) -> Marginals: ...
 
     def batches(
         self, points: Points | None, size: int, rng: np.random.Generator
@@ -96,9 +97,16 @@ def require_room_for_draws(rows: int, size: int) -> None:
 class GaussianPosterior(Posterior):
     """Exact for a Gaussian response; otherwise the Laplace approximation."""
 
-    def summarise(self, projection: Projection, extra: FloatArray | float) -> Marginals:
+    def summarise(
+        self, projection: PointProjection, extra: FloatArray | float
+    ) -> Marginals:
         mean = projection.mean(self.approximation.lifted_mean)
         return Marginals(mean, np.sqrt(projection.variance() + extra))
+
+    @cached_property
+    def of_units(self) -> Marginals:
+        base = self.approximation
+        return Marginals(base.mean, np.sqrt(base.conditional.variance))
 
     def _whitened(
         self, widths: list[int], rng: np.random.Generator
@@ -111,7 +119,7 @@ class GaussianPosterior(Posterior):
 class _SkewedPosterior(Posterior):
     """One that knows a unit's marginal best, through that unit's own likelihood."""
 
-    def at_points(self, points: Points, projection: Projection) -> Marginals:
+    def at_points(self, points: Points, projection: PointProjection) -> Marginals:
         unit = self.approximation.data.problem.structure.unit_of(points)
         rows = np.flatnonzero(unit >= 0)
         if len(rows) == points.size:
@@ -136,9 +144,11 @@ class EPPosterior(_SkewedPosterior):
 
     sampled: Callable[[], Posterior]
 
-    def summarise(self, projection: Projection, extra: FloatArray | float) -> Marginals:
+    def summarise(
+        self, projection: PointProjection, extra: FloatArray | float
+    ) -> Marginals:
         # New groups, and the covariates alone, owe nothing to the data's effects.
-        if np.array_equal(projection.variance(), projection.noise_variance()):
+        if projection.is_detached:
             found = GaussianPosterior(self.approximation).summarise(projection, extra)
             return replace(found, shape=found.full_shape())
         return self.sampled().summarise(projection, extra)
@@ -180,9 +190,42 @@ class SampledPosterior(_SkewedPosterior):
         blend, noise = min(1.0, z.size / squares[0]), squares[1] / z.size
         return cls(approximation, conditional.lift(z), force, blend, noise)
 
-    def summarise(self, projection: Projection, extra: FloatArray | float) -> Marginals:
-        found = self.departures(projection, extra)
-        return replace(found, mean=projection.mean(self._units_and_mean[1]))
+    @cached_property
+    def _digest(self) -> Digest:
+        """With the variances of `departures`."""
+        conditional, z, blend = self.approximation.conditional, self.z, self.blend
+        products = (1 - blend) * matmul(z, z.T) + blend * matmul(z, self.force.T)
+        centre, size = z.mean(axis=1), z.shape[1]
+        shift = (1 - blend) * centre + blend * self.force.mean(axis=1)
+        products -= size * np.outer(shift, centre)
+        root = conditional.lift(np.eye(conditional.dimension))
+        excess = (products + products.T) / (2 * size - 2) - (1 - blend) * matmul(
+            root, root.T
+        )
+        excess = conditional.feature_factors(conditional.feature_factors(excess).T)
+        return Digest.of(conditional, excess, self.of_units)
+
+    def summarise(
+        self, projection: PointProjection, extra: FloatArray | float
+    ) -> Marginals:
+        """From the digest where that serves, and elsewhere from the draws."""
+        mean = projection.mean(self._units_and_mean[1])
+        if not self.approximation.conditional.has_features:
+            return replace(self.departures(projection, extra), mean=mean)
+        extra = np.broadcast_to(extra, mean.shape)
+        variance, is_clear = self._digest.variance(projection)
+        if self.approximation.data.family.is_concave:
+            variance = np.minimum(variance, projection.prior_variance)
+        sd = np.sqrt(np.maximum(variance, 0.0) + extra)
+        shape, serves = self._digest.shape(
+            projection, np.where(is_clear & (sd > 0), sd, np.inf)
+        )
+        if len(rows := np.flatnonzero(is_clear & ~serves)):
+            shape[rows] = self._drawn_shape(projection.take(rows), extra[rows])
+        if len(rows := np.flatnonzero(~is_clear)):
+            found = self.departures(projection.take(rows), extra[rows])
+            sd[rows], shape[rows] = found.sd, found.full_shape()
+        return Marginals(mean, sd, shape)
 
     def departures(
         self, projection: Projection, extra: FloatArray | float
@@ -201,14 +244,38 @@ class SampledPosterior(_SkewedPosterior):
         most = np.maximum(projection.prior_variance, gaussian + noise)
         is_concave = self.approximation.data.family.is_concave
         variance = np.clip(sampled + noise, noise, most if is_concave else np.inf)
+        width = self._shape_draws[0].shape[1]
+        shape = self._regressed(projection, extra, draws[:, :width], force[:, :width])
+        return Marginals(shift, np.sqrt(variance + extra), shape)
 
-        width = min(size, int(_FEWEST_FOR_SHAPE + _DRAWS_PER_NOISE * self.noise))
-        scatter = np.random.default_rng(0).standard_normal(width)
-        sd = np.sqrt(np.maximum(gaussian + noise + extra, 1e-300))[:, None]
-        u = (draws[:, :width] + np.sqrt(noise + extra)[:, None] * scatter) / sd
+    @cached_property
+    def _shape_draws(self) -> tuple[FloatArray, FloatArray]:
+        width = int(_FEWEST_FOR_SHAPE + _DRAWS_PER_NOISE * self.noise)
+        return np.ascontiguousarray(self.z[:, :width]), np.ascontiguousarray(
+            self.force[:, :width]
+        )
+
+    def _drawn_shape(self, projection: Projection, extra: FloatArray) -> Shape:
+        return self._regressed(
+            projection, extra, *map(projection.dot, self._shape_draws)
+        )
+
+    def _regressed(
+        self,
+        projection: Projection,
+        extra: FloatArray | float,
+        draws: FloatArray,
+        force: FloatArray,
+    ) -> Shape:
+        scatter = np.random.default_rng(0).standard_normal(draws.shape[1])
+        sd = np.sqrt(np.maximum(projection.variance() + extra, 1e-300))[:, None]
+        u = (
+            draws + np.sqrt(projection.noise_variance() + extra)[:, None] * scatter
+        ) / sd
         widest = np.maximum(projection.prior_variance + extra, 1e-300)
-        slopes = fitted_slopes(u, force[:, :width] / sd, 1 - sd[:, 0] ** 2 / widest)
-        return Marginals(shift, np.sqrt(variance + extra), shape_from_slopes(slopes))
+        return shape_from_slopes(
+            fitted_slopes(u, force / sd, 1 - sd[:, 0] ** 2 / widest)
+        )
 
     def _corrected(self, units: slice) -> tuple[Marginals, FloatArray]:
         """Only what the other units add to the tilted density is left to the draws."""

@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._util.arrays import FloatArray, Points
+from .._util.arrays import FloatArray, IntArray, Points
 from .structure import Structure
 
 #: Takes ``alpha``, draws of ``z`` and a generator to draws of ``t``, as in `Projection`.
@@ -87,7 +87,7 @@ class Conditional(ABC):
         """``C.T @ g`` for a matrix."""
 
     @abstractmethod
-    def project(self, points: Points) -> Projection:
+    def project(self, points: Points) -> PointProjection:
         """The latent effects at other points."""
 
     @abstractmethod
@@ -115,6 +115,27 @@ class Conditional(ABC):
         """The work on ``alpha`` that all projections share."""
         return alpha
 
+    @property
+    def has_features(self) -> bool:
+        """Whether the square matrices below, and `Projection.features`, are affordable."""
+        return True
+
+    @abstractmethod
+    def feature_factors(self, lifted: FloatArray) -> FloatArray:
+        """What the features are multiplied by to give ``T z``, from `lift`."""
+
+    @abstractmethod
+    def feature_form(self) -> FloatArray:
+        """The quadratic form in a point's features that completes its variance."""
+
+    @abstractmethod
+    def feature_reach(self) -> FloatArray:
+        """Takes a point's features to its covariances with the units."""
+
+    @abstractmethod
+    def unit_covariance(self) -> FloatArray:
+        """``Sigma``."""
+
 
 class Projection(ABC):
     """Effects ``t = M alpha + T z + e``, where ``e`` is independent of ``f``."""
@@ -141,6 +162,36 @@ class Projection(ABC):
     @abstractmethod
     def noise(self, rng: np.random.Generator, size: int) -> FloatArray:
         """Joint draws of ``e``, one per column."""
+
+
+class PointProjection(Projection):
+    """What `Conditional.project` gives.
+
+    The data bear on a point only through its `features`. Its variance is `free_variance`
+    plus a quadratic form in those.
+    """
+
+    def __init__(self, conditional: Conditional, points: Points) -> None:
+        self._conditional, self.points = conditional, points
+        prior = conditional.prior
+        self.prior_variance = prior.structure.prior_variance(prior.values, points)
+
+    def take(self, rows: IntArray) -> PointProjection:
+        return self._conditional.project(self.points.take(rows))
+
+    @property
+    @abstractmethod
+    def features(self) -> FloatArray:
+        """A row for each point."""
+
+    @property
+    @abstractmethod
+    def free_variance(self) -> FloatArray: ...
+
+    @property
+    @abstractmethod
+    def is_detached(self) -> bool:
+        """Whether the points owe nothing to the data's effects, as new groups do."""
 
 
 class UnitProjection(Projection):

@@ -32,7 +32,7 @@ class Reach:
     `dot`, which takes the solver's effects and the positions of the block's among them.
     """
 
-    weights: Callable[[], sparse.csr_array]
+    weights: Callable[[], sparse.csr_array | FloatArray]
     dot: Callable[[FloatArray, IntArray], FloatArray] | None
     noise_variance: FloatArray
     noise: Drawer
@@ -184,6 +184,13 @@ class _EffectsPrior(BlockPrior):
         """A level that was not seen has effects from the prior."""
         block, term = self._block, self._block.term
         level, loadings = term.node_of(points), term.loadings(points)
+        if block.size == block.width and (level == 0).all():  # a smooth, say
+            return Reach(
+                lambda: loadings,
+                lambda u, positions: mx.matmul(loadings, u[positions]),
+                np.zeros(points.size),
+                lambda rng, size: np.zeros((points.size, size)),
+            )
         seen, unseen = np.flatnonzero(level >= 0), np.flatnonzero(level < 0)
         where = seen.repeat(block.width), block.effects_of(level[seen]).ravel()
         weights = sparse.csr_array(
@@ -326,7 +333,9 @@ class _ProcessPrior(BlockPrior):
         """By kriging from the nodes."""
         term = self._block.term
         keys, loadings = term.keys(points), term.loadings(points)
-        first, index = distinct_rows(keys)
+        if (known := points.memo.get(f"distinct {term.name}")) is None:
+            known = points.memo[f"distinct {term.name}"] = distinct_rows(keys)
+        first, index = known
         (kriging, left), spread = (
             self._field.kriging(keys[first]),
             spreader(index, loadings),
@@ -342,7 +351,7 @@ class _ProcessPrior(BlockPrior):
             return spread @ _product(kriging, u[positions])
 
         return Reach(
-            cache(lambda: sparse.csr_array(spread @ kriging)),
+            cache(lambda: spread @ kriging),
             None if sparse.issparse(kriging) else dot,
             self._level * loadings[:, 0] ** 2 * left[index],
             noise,

@@ -23,6 +23,7 @@ from .base import (
     Conditional,
     JointDraws,
     LatentPrior,
+    PointProjection,
     Projection,
     Solver,
     UnitProjection,
@@ -130,6 +131,15 @@ class DenseConditional(Conditional):
     def half_solve(self, b: FloatArray) -> FloatArray:
         return mx.lower_solve(self.factor, b)
 
+    @cached_property
+    def _explainer(self) -> FloatArray:
+        """A product with a triangle is quicker than a solve."""
+        return mx.lower_inverse(self.factor) * self.s
+
+    def explained(self, features: FloatArray) -> FloatArray:
+        """Their Gram matrix, under the signs, is the covariance that the data remove."""
+        return mx.lower_dot(self._explainer, features.T).T
+
     def solve(self, b: FloatArray) -> tuple[FloatArray, FloatArray]:
         s = along_rows(self.s, b)
         alpha = s * mx.cholesky_solve(self.factor, b / s)
@@ -154,17 +164,30 @@ class DenseConditional(Conditional):
         derivatives = self.prior.derivatives
         return np.array([np.einsum("ij,ij", self._precision, d) for d in derivatives])
 
-    @cached_property
-    def root(self) -> FloatArray:
+    def unit_covariance(self) -> FloatArray:
         sigma = self._precision / -self.w
         sigma /= self.w[:, None]
         np.fill_diagonal(sigma, self.variance)
-        return mx.semidefinite_cholesky(sigma)
+        return sigma
+
+    @cached_property
+    def root(self) -> FloatArray:
+        return mx.semidefinite_cholesky(self.unit_covariance())
+
+    def feature_factors(self, lifted: FloatArray) -> FloatArray:
+        """A point's features are its prior covariances with the units."""
+        return mx.matmul(self.whitener.T, lifted)
+
+    def feature_form(self) -> FloatArray:
+        return -self._precision
+
+    def feature_reach(self) -> FloatArray:
+        return self._precision / self.w[:, None]
 
     @cached_property
     def whitener(self) -> FloatArray:
         """``C^-1 (I + K W)^-1``: from prior covariances with f to those with z."""
-        return mx.lower_solve(self.root, self._precision / self.w[:, None])
+        return mx.lower_solve(self.root, self.feature_reach())
 
     def root_dot(self, z: FloatArray) -> FloatArray:
         return mx.lower_dot(self.root, z)
@@ -240,6 +263,9 @@ class SignedConditional(DenseConditional):
     def half_solve(self, b: FloatArray) -> FloatArray:
         return mx.lower_solve(self.factor, b[self._order])
 
+    def explained(self, features: FloatArray) -> FloatArray:
+        return self.half_solve((features * self.s).T).T
+
     def solve(self, b: FloatArray) -> tuple[FloatArray, FloatArray]:
         columns = b.reshape(len(b), -1) * (self.s / self.w)[:, None]
         alpha = np.empty(columns.shape)
@@ -273,57 +299,70 @@ class _DenseUnits(UnitProjection):
         return mx.matmul(self._conditional.root[self._rows, :last], lifted[:last])
 
 
-class DenseProjection(Projection):
-    def __init__(self, conditional: DenseConditional, points: Points) -> None:
-        self._conditional, self._points = conditional, points
-        structure, values = conditional.prior.structure, conditional.prior.values
-        self._model = structure, values
-        self.prior_variance = structure.prior_variance(values, points)
+class DenseProjection(PointProjection):
+    _conditional: DenseConditional
+
+    @property
+    def _model(self) -> tuple[Structure, dict[str, float]]:
+        return self._conditional.prior.structure, self._conditional.prior.values
 
     @cached_property
-    def _cross(self) -> FloatArray:
-        structure, values = self._model
-        return prior_covariance(structure, values, structure.units, self._points)
+    def features(self) -> FloatArray:
+        (structure, values), points = self._model, self.points
+        parts = (term.with_units(values, points) for term in structure.terms_at(points))
+        total = next(parts, None)
+        if total is None:
+            return np.zeros((points.size, structure.n_units))
+        for part in parts:
+            total += part
+        return total
+
+    @property
+    def free_variance(self) -> FloatArray:
+        return self.prior_variance
+
+    @property
+    def is_detached(self) -> bool:
+        return not self.features.any()
 
     def mean(self, lifted: FloatArray) -> FloatArray:
-        if self._points.size <= MOST_EXACT_POINTS:
-            return mx.matmul(self._cross.T, lifted)
+        if self.points.size <= MOST_EXACT_POINTS:
+            return mx.matmul(self.features, lifted)
         found = covariance_dot(
-            *self._model, self._points, lifted.reshape(len(lifted), -1)
+            *self._model, self.points, lifted.reshape(len(lifted), -1)
         )
-        return found.reshape(self._points.size, *lifted.shape[1:])
+        return found.reshape(self.points.size, *lifted.shape[1:])
 
     @cached_property
     def _explained(self) -> FloatArray:
-        """Its Gram matrix, under the signs, is the covariance that conditioning removes."""
-        given = self._conditional
-        return given.half_solve(given.s[:, None] * self._cross)
+        return self._conditional.explained(self.features)
 
     @cached_property
     def _loadings(self) -> FloatArray:
-        return mx.matmul(self._conditional.whitener, self._cross)
+        return mx.matmul(self.features, self._conditional.whitener.T)
 
     def variance(self) -> FloatArray:
-        removed = np.einsum(
-            "ij,ij,i->j", self._explained, self._explained, self._conditional.signs
+        explained, signs = self._explained, self._conditional.signs
+        signed = explained if signs.min() > 0 else explained * signs
+        return np.maximum(
+            self.prior_variance - np.einsum("ij,ij->i", signed, explained), 0.0
         )
-        return np.maximum(self.prior_variance - removed, 0.0)
 
     def dot(self, lifted: FloatArray) -> FloatArray:
-        return mx.matmul(self._loadings.T, lifted)
+        return mx.matmul(self._loadings, lifted)
 
     def noise_variance(self) -> FloatArray:
-        through_z = np.einsum("ij,ij->j", self._loadings, self._loadings)
+        through_z = np.einsum("ij,ij->i", self._loadings, self._loadings)
         return np.maximum(self.variance() - through_z, 0.0)
 
     @cached_property
     def _noise_sampler(self) -> Callable[[np.random.Generator, int], FloatArray]:
-        points = self._points
+        points = self.points
         covariance = prior_covariance(*self._model, points, points)
-        known = np.vstack([self._explained, self._loadings])
-        signs = np.r_[self._conditional.signs, np.ones(len(self._loadings))]
+        known = np.hstack([self._explained, self._loadings])
+        signs = np.r_[self._conditional.signs, np.ones(self._loadings.shape[1])]
         for rows in blocks(points.size, points.size, cells=1 << 22):
-            covariance[rows] -= mx.matmul(known[:, rows].T * signs, known)
+            covariance[rows] -= mx.matmul(known[rows] * signs, known.T)
         return mx.gaussian_sampler(covariance, 1e-8 * self.prior_variance.max())
 
     def noise(self, rng: np.random.Generator, size: int) -> FloatArray:

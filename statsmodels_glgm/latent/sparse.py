@@ -14,7 +14,14 @@ from scipy import sparse
 
 from .._util.arrays import FloatArray, IntArray, Points, along_rows
 from .._util.memory import require_memory
-from .base import Conditional, LatentPrior, Projection, Solver, UnitProjection
+from .base import (
+    Conditional,
+    LatentPrior,
+    PointProjection,
+    Projection,
+    Solver,
+    UnitProjection,
+)
 from .blocks import Block, EffectsBlock, ProcessBlock, Reach
 from .linalg.multifrontal import Pattern, SparseFactor
 from .stations import StationBlock, suits_stations
@@ -23,6 +30,9 @@ from .terms.base import Term
 from .terms.effects import Effects
 from .terms.process import Process
 from .terms.space_time import SpaceTimeField
+
+# Up to this many effects, and units, a map is made by dense algebra.
+_MOST_FEATURES = 3500
 
 
 def _incidence(
@@ -186,6 +196,23 @@ class SparseConditional(Conditional):
     def lift_mean(self, alpha: FloatArray) -> FloatArray:
         return self.prior.effects(alpha)
 
+    @property
+    def has_features(self) -> bool:
+        return max(self.dimension, len(self.w)) <= _MOST_FEATURES
+
+    def feature_factors(self, lifted: FloatArray) -> FloatArray:
+        """A point's features are its weights on the effects."""
+        return lifted
+
+    def feature_form(self) -> FloatArray:
+        return self.factor.backward(self.factor.forward(np.eye(self.dimension)))
+
+    def feature_reach(self) -> FloatArray:
+        return self.solver.incidence @ self.feature_form()
+
+    def unit_covariance(self) -> FloatArray:
+        return self.solver.incidence @ self.feature_reach().T
+
     def project(self, points: Points) -> SparseProjection:
         return SparseProjection(self, points)
 
@@ -193,16 +220,14 @@ class SparseConditional(Conditional):
         return _SparseUnits(self, rows)
 
 
-class SparseProjection(Projection):
+class SparseProjection(PointProjection):
     """The sum of the blocks' reaches."""
 
+    _conditional: SparseConditional
+
     def __init__(self, conditional: SparseConditional, points: Points) -> None:
-        prior, self._conditional, self._size = (
-            conditional.prior,
-            conditional,
-            points.size,
-        )
-        self.prior_variance = prior.structure.prior_variance(prior.values, points)
+        super().__init__(conditional, points)
+        prior, self._size = conditional.prior, points.size
         self._reaches = [
             (part.reach(points), positions)
             for term, (part, positions) in zip(
@@ -213,8 +238,27 @@ class SparseProjection(Projection):
 
     def _placed(self, reach: Reach, positions: IntArray) -> sparse.csr_array:
         """Its weights on all of the effects, in the solver's order."""
-        own, shape = reach.weights(), (self._size, self._conditional.dimension)
+        own, shape = (
+            sparse.csr_array(reach.weights()),
+            (self._size, self._conditional.dimension),
+        )
         return sparse.csr_array((own.data, positions[own.indices], own.indptr), shape)
+
+    @cached_property
+    def features(self) -> FloatArray:
+        found = np.zeros((self._conditional.dimension, self._size))
+        for reach, positions in self._reaches:
+            own = reach.weights().T
+            found[positions] = own if isinstance(own, np.ndarray) else own.toarray()
+        return np.ascontiguousarray(found.T)
+
+    @property
+    def free_variance(self) -> FloatArray:
+        return self.noise_variance()
+
+    @property
+    def is_detached(self) -> bool:
+        return not any(abs(reach.weights()).sum() for reach, _ in self._reaches)
 
     def mean(self, lifted: FloatArray) -> FloatArray:
         return self.dot(lifted)
@@ -230,6 +274,11 @@ class SparseProjection(Projection):
 
     def variance(self) -> FloatArray:
         conditional = self._conditional
+        full = [r.weights() for r, _ in self._reaches if r.dot]
+        is_full = 4 * sum(each.shape[1] for each in full) > conditional.dimension
+        if is_full and conditional.has_features:
+            whitened = conditional.factor.forward(self.features.T.copy())
+            return np.einsum("ij,ij->j", whitened, whitened) + self.noise_variance()
         weights = sparse.csr_array((self._size, conditional.dimension))
         for reach, positions in self._reaches:
             weights = weights + self._placed(reach, positions)

@@ -194,6 +194,7 @@ class _StationPrior(BlockPrior):
         by_moment = np.split(np.argsort(moment), np.cumsum(np.bincount(moment))[:-1])
         left = np.maximum(1 - of_space[site] * of_time[moment], 0.0)
 
+        @cache
         def weights() -> sparse.csr_array:
             entries = (
                 loadings[..., None] * temporal[moment, :, None] * spatial[site, None]

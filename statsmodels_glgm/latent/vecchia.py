@@ -207,9 +207,10 @@ class VecchiaField:
         """Weights on the sites for each new point, and the variance that they leave."""
         ordering = self.ordering
         if ordering.is_exact:
-            whitened = mx.matmul(self._cross(keys), self.rows.head.T)
+            root = np.asfortranarray(self.rows.head)
+            whitened = mx.lower_dot(root, self._cross(keys).T).T
             variance = np.maximum(1 - np.einsum("ij,ij->i", whitened, whitened), 0.0)
-            return mx.matmul(whitened, self.rows.head), variance
+            return mx.lower_dot(root, whitened.T, transpose=True).T, variance
         gap, nearest = ordering.around(keys)
         k, noise = nearest.shape[1], self._site_noise(keys, nearest)
         weights, variance = np.zeros(nearest.shape), np.zeros(len(keys))

@@ -19,7 +19,7 @@ from ..inference.approximation import Approximation
 from ..inference.averaging.mixture import Shift
 from ..inference.marginals import Marginals
 from ..inference.posterior import CHUNK
-from ..latent.base import Projection
+from ..latent.base import PointProjection
 from ..latent.terms.base import Values
 from ..latent.terms.effects import Effects
 
@@ -82,7 +82,7 @@ class Predictor:
             for at in nudged
         ]
 
-    def _loadings(self, targets: Targets, projection: Projection) -> FloatArray:
+    def _loadings(self, targets: Targets, projection: PointProjection) -> FloatArray:
         """The change in the mean per independent standard error of the estimates."""
         problem, p = self.fit.problem, self.fit.problem.n_coef
         drift, modes = self._nudged

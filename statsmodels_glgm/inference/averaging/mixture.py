@@ -24,7 +24,7 @@ from .warp import Warp
 #: Takes the parameters and the mean effects at the points to what is added to those.
 Shift = Callable[[Values, FloatArray], FloatArray | float]
 
-# With more units than this, a point's factorisation is made again rather than kept.
+# With more effects than this, a point's factorisation is made again rather than kept.
 _MOST_KEPT = 600
 # With no larger a standard deviation, the fewest points that match two moments are enough.
 _SHARP = 0.45
@@ -101,6 +101,14 @@ class Mixture:
     _kept: dict[int, Approximation] = field(default_factory=dict)
     _terms: dict[int, tuple[FloatArray, FloatArray]] = field(default_factory=dict)
 
+    @property
+    def _is_small(self) -> bool:
+        return self.centre.gaussian.conditional.dimension <= _MOST_KEPT
+
+    @property
+    def _is_skewed(self) -> bool:
+        return self.centre.settings.method not in ("exact", "laplace")
+
     def _gaussian(self, k: int) -> Approximation:
         problem, logs = self.centre.problem, self.logs[k]
         if not k or k in self._kept:
@@ -112,19 +120,24 @@ class Mixture:
             )
         base = approximation_near(self.centre, logs)
         self._terms[k] = base.conditional.w, base.linear_term
-        return self._kept.setdefault(k, base) if len(base.mean) <= _MOST_KEPT else base
+        return self._kept.setdefault(k, base) if self._is_small else base
 
     def marginals(self, points: Points, shift: Shift | None = None) -> Marginals:
         chunks, parts = list(blocks(points.size, 1, cells=CHUNK)), []
         means, sds = np.empty((2, points.size, len(self.logs)))
-        for k in range(len(self.logs)):
-            base = self._gaussian(k)
+        # Those that are held together share each chunk's distances.
+        every = list(range(len(self.logs)))
+        for group in [every] if self._is_small else [[k] for k in every]:
+            bases = {k: self._gaussian(k) for k in group}
             for rows in chunks:
-                projection = base.conditional.project(some := points.take(rows))
-                means[rows, k] = projection.mean(base.lifted_mean)
-                sds[rows, k] = np.sqrt(projection.variance())
-                if not k:
-                    parts.append(self.centre.posterior.at_points(some, projection))
+                some = points.take(rows)
+                for k, base in bases.items():
+                    projection = base.conditional.project(some)
+                    means[rows, k] = projection.mean(base.lifted_mean)
+                    sds[rows, k] = np.sqrt(projection.variance())
+                    if not k and self._is_skewed:
+                        parts.append(self.centre.posterior.at_points(some, projection))
+        parts = parts or [Marginals(means[:, 0].copy(), sds[:, 0].copy())]
         centre, growth = Marginals.joined(parts), sds / np.maximum(sds[:, :1], 1e-150)
         means += (centre.mean - means[:, 0])[:, None] * growth
         for k, logs in enumerate(self.logs) if shift else ():
@@ -133,7 +146,7 @@ class Mixture:
         return mixed(centre, means, centre.sd[:, None] * growth, self.weights)
 
     def _posterior(self, k: int) -> Posterior:
-        if self.centre.settings.method in ("exact", "laplace"):
+        if not self._is_skewed:
             return GaussianPosterior(self._gaussian(k))
         return EPPosterior(self._gaussian(k), lambda: self.centre.posterior)
 

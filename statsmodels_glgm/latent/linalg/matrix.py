@@ -70,8 +70,14 @@ def cholesky_inverse(factor: FloatArray) -> FloatArray:
     return inverse
 
 
+def lower_inverse(factor: FloatArray) -> FloatArray:
+    return lapack.dtrtri(factor, lower=1)[0]
+
+
 def lower_dot(factor: FloatArray, b: FloatArray, transpose: bool = False) -> FloatArray:
     """``factor @ b``, or ``factor.T @ b``."""
+    if b.flags.f_contiguous and not b.flags.c_contiguous:
+        return blas.dtrmm(1.0, factor, b, lower=1, trans_a=transpose)
     return blas.dtrmm(1.0, factor, b.T, side=1, lower=1, trans_a=not transpose).T
 
 

@@ -95,6 +95,10 @@ class Term(ABC):
     def covariance(self, values: Values, a: Points, b: Points) -> FloatArray:
         """Between the effects at two sets of points."""
 
+    def with_units(self, values: Values, points: Points) -> FloatArray:
+        """`covariance` of the points with the units, in an array of its own."""
+        return self.covariance(values, points, self.units)
+
     @abstractmethod
     def matrix(self, values: Values) -> FloatArray:
         """`covariance` among the units."""

@@ -53,8 +53,11 @@ class Effects(Term):
         return np.sum(loadings @ self.level_covariance(values) * loadings, axis=1)
 
     def _between(self, within: FloatArray, a: Points, b: Points) -> FloatArray:
-        same = self.levels(a)[:, None] == self.levels(b)
-        return same * mx.matmul(self.loadings(a) @ within, self.loadings(b).T)
+        found = mx.matmul(self.loadings(a) @ within, self.loadings(b).T)
+        ours, theirs = self.levels(a), self.levels(b)
+        if ours.any() or theirs.any():
+            found *= ours[:, None] == theirs
+        return found
 
     def covariance(self, values: Values, a: Points, b: Points) -> FloatArray:
         return self._between(self.level_covariance(values), a, b)

@@ -128,7 +128,7 @@ class SpatialField(Process):
 
     def _scaled_distance(self, values: Values, separation: FloatArray) -> FloatArray:
         if self.anisotropy is None:
-            return separation[0] / values[self._phi]
+            return separation[0] * (1 / values[self._phi])
         weights = self.anisotropy.weights(values) / values[self._phi] ** 2
         return np.sqrt(np.abs(_combined(weights, separation)))
 

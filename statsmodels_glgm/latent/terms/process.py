@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from scipy.spatial.distance import squareform
 
-from ..._util.arrays import FloatArray, Points, blocks
+from ..._util.arrays import IN_CACHE, FloatArray, Points, blocks
 from ..linalg import matrix as mx
 from .base import Term, Values
 
@@ -86,6 +86,29 @@ class Process(Term):
     def covariance(self, values: Values, a: Points, b: Points) -> FloatArray:
         correlation = self.correlation(values, self.between(self.keys(a), self.keys(b)))
         return self._loaded(self.level(values) * correlation, a, b)
+
+    def _at(self, values: Values, separations: FloatArray) -> FloatArray:
+        """The covariance, in blocks that stay in the cache."""
+        flat = separations.reshape(len(separations), -1)
+        found = np.empty(flat.shape[1])
+        for part in blocks(len(found), 1, cells=IN_CACHE):
+            np.multiply(self.correlation(values, flat[:, part]), self.level(values), out=found[part])
+        return found.reshape(separations.shape[1:])
+
+    def separation_from(self, points: Points, keys: FloatArray) -> FloatArray:
+        """From this term's own `keys`; the points remember it, for other parameters."""
+        known, name = points.memo.get(self.name), self.name
+        if known is None or known[0] is not keys:
+            known = points.memo[name] = keys, self.between(self.keys(points), keys)
+        return known[1]
+
+    @cached_property
+    def _unit_keys(self) -> FloatArray:
+        return self.keys(self.units)
+
+    def with_units(self, values: Values, points: Points) -> FloatArray:
+        found = self._at(values, self.separation_from(points, self._unit_keys))
+        return self._loaded(found, points, self.units)
 
     @cached_property
     def _pairs(self) -> FloatArray:
