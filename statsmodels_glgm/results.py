@@ -256,9 +256,12 @@ class GLGMResults(
         """How the chains behind the estimates mixed; None unless the fit is MCML.
 
         Entries are ``chains``, ``draws``, ``acceptance``, and the worst effective
-        sample size ``ess`` and split ``rhat`` over the latent dimensions.
+        sample size ``ess`` and split ``rhat`` over the latent dimensions. One grouping
+        factor is fitted by quadrature, and these are then the chains of its joint draws.
         """
         mixing = self._fit.found.mixing
+        if mixing is None and self.method == "mcml":
+            mixing = self._fit.evaluation.draws.mixing()
         return None if mixing is None else pd.Series(vars(mixing), dtype=float)
 
     @property

@@ -8,6 +8,8 @@ from contextvars import ContextVar
 from functools import cache
 from pathlib import Path, PurePosixPath
 
+import numpy as np
+
 #: How many workers share this machine's memory, and whether they are threads.
 _WORKERS = ContextVar("workers", default=(1, False))
 _USABLE = 0.8
@@ -85,3 +87,12 @@ def require_memory(size: float, work: str, remedy: str) -> None:
 
 class TooLargeError(ValueError, MemoryError):
     """The request is valid, but cannot be held in memory."""
+
+
+def keep_freed_memory() -> None:
+    """Spare the page faults that would treble the time of array arithmetic.
+
+    glibc hands freed memory back to the system above twice the largest block that it has
+    seen freed, up to 32 MB. This block is never touched, and elsewhere it does nothing.
+    """
+    np.empty(31 << 20, dtype=np.uint8)

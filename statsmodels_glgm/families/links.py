@@ -90,8 +90,11 @@ class Logit(BinaryLink):
         return y - expit(eta)
 
     def derivatives(self, y: FloatArray, eta: FloatArray) -> Triple:
-        p, q = expit(eta), expit(-eta)
-        return y * q - (1 - y) * p, -p * q, p * q * (p - q)
+        odds = np.exp(np.clip(eta, -200.0, 200.0))
+        q = 1 / (1 + odds)
+        p = odds * q
+        second = -p * q
+        return y * q - (1 - y) * p, second, second * (q - p)
 
 
 class Probit(BinaryLink):

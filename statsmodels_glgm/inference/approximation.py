@@ -69,9 +69,8 @@ class Approximation:
         return kernel + delta * (half_w * delta - self.alpha[:, None])
 
     def remainder_slope(self, delta: FloatArray) -> FloatArray:
-        slopes = self.data.row_slopes(self.mean[:, None] + delta)
-        gaussian = self.alpha[:, None] - self.conditional.w[:, None] * delta
-        return self.data.problem.rows.total(slopes) - gaussian
+        slope = self.data.slope(self.mean[:, None] + delta)
+        return slope - self.alpha[:, None] + self.conditional.w[:, None] * delta
 
     @cached_property
     def tilted(self) -> Tilted:
@@ -89,18 +88,29 @@ class Approximation:
             np.sum(self.tilted.rule.log_total - gaussian)
         )
 
-    def tilted_expectation(self, per_row: Callable[[FloatArray], Any]) -> FloatArray:
-        """The mean of a function from the units' effects to values for the rows.
+    def tilted_expectation(
+        self, per_row: Callable[[UnitLikelihood, FloatArray], Any]
+    ) -> FloatArray:
+        """The mean of a method that takes the units' effects to values for the rows.
 
-        The function may give a list of such values.
+        The method may give a list of such values.
         """
-        rule, rows, total = self.tilted.rule, self.data.rows, np.zeros(1)
-        for part in blocks(rule.mass.shape[1], len(rows.y), cells=1 << 19):
-            values = per_row(self.mean[:, None] + rule.deltas[:, part])
-            total = total + np.einsum(
-                "...ij,ij->...i", values, rows.spread(rule.mass[:, part])
-            )
-        return total
+        rule, totals = self.tilted.rule, []
+        for units, _, piece in self.data.pieces:
+            total = np.zeros(1)
+            for part in blocks(rule.mass.shape[1], len(piece.eta)):
+                values = per_row(
+                    piece, self.mean[units, None] + rule.deltas[units, part]
+                )
+                mass = piece.rows.spread(rule.mass[units, part])
+                total = total + np.einsum("...ij,ij->...i", values, mass)
+            totals.append(total)
+        return np.concatenate(totals, axis=-1)
+
+    def with_tilted(self, same: Tilted) -> Approximation:
+        """Spare the quadrature, where the tilted densities are known to be the `same`."""
+        vars(self)["tilted"] = self.tilted.with_rule_of(same)
+        return self
 
     def coefficient_score(self, row_slopes: FloatArray) -> FloatArray:
         """``X' slopes``, with alpha for each unit's total, which it gives more stably."""

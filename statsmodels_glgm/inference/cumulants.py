@@ -114,7 +114,9 @@ class Digest:
         )
         return variance, variance >= least
 
-    def shape(self, projection: PointProjection, sd: FloatArray) -> tuple[Shape, BoolArray]:
+    def shape(
+        self, projection: PointProjection, sd: FloatArray
+    ) -> tuple[Shape, BoolArray]:
         """As `shape_of_cumulants`, where the effects and any noise have this deviation."""
         # A shape is held in single precision, so that is enough for its making.
         scaled = (projection.features * (1 / sd)[:, None]).astype(np.float32)

@@ -8,10 +8,12 @@ known concavity bounds what lies beyond the draws.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy import special
 
-from .._util.arrays import FloatArray
+from .._util.arrays import IN_CACHE, FloatArray, blocks
 from .marginals import KNOTS, Marginals, Shape, interpolated, standardised
 from .tilted import Rule, Tilted
 
@@ -62,26 +64,33 @@ def _place(u: FloatArray) -> tuple[np.ndarray, FloatArray]:
     return stretch, position - stretch
 
 
-def fitted_slopes(
-    u: FloatArray, slopes: FloatArray, steepest: FloatArray
-) -> FloatArray:
-    """Regress each row of `slopes` on that of `u`; return the values at the bends.
+def regression_sums(u: FloatArray, slopes: FloatArray, parts: int = 1) -> FloatArray:
+    """What `fitted_slopes` needs of a regression of each row of `slopes` on that of `u`.
 
-    No stretch rises faster than `steepest`.
+    The columns are dealt out in turn to some `parts`, which are the first axis.
     """
-    n, size = len(u), len(_BENDS)
-    stretch, along = _place(u)
-    stretch += (size - 1) * np.arange(n)[:, None]
-    count, first, second, total, product = (
-        np.bincount(stretch.ravel(), weights, n * (size - 1)).reshape(n, -1)
-        for weights in (
-            None,
-            along.ravel(),
-            (along * along).ravel(),
-            slopes.ravel(),
-            (along * slopes).ravel(),
+    (n, width), size = u.shape, len(_BENDS) - 1
+    found = np.empty((5, n, parts, size))
+    for rows in blocks(n, width, cells=4 * IN_CACHE):
+        (stretch, along), own, count = (
+            _place(u[rows]),
+            slopes[rows],
+            rows.stop - rows.start,
         )
-    )
+        stretch += size * (np.arange(width) % parts)
+        stretch += size * parts * np.arange(count)[:, None]
+        for total, terms in zip(
+            found, (None, along, along * along, own, along * own), strict=True
+        ):
+            weights = None if terms is None else terms.ravel()
+            sums = np.bincount(stretch.ravel(), weights, count * parts * size)
+            total[rows] = sums.reshape(count, parts, size)
+    return found.transpose(2, 0, 1, 3)
+
+
+def fitted_slopes(sums: FloatArray, steepest: FloatArray) -> FloatArray:
+    """The regression's values at the bends. No stretch rises faster than `steepest`."""
+    (count, first, second, total, product), n, size = sums, len(steepest), len(_BENDS)
     bends, k = np.diff(np.eye(size), 2), np.arange(size - 1)
     matrix = np.tile(_STIFFNESS * bends @ bends.T + 1e-6 * np.eye(size), (n, 1, 1))
     matrix[:, k, k] += count - 2 * first + second
@@ -100,38 +109,60 @@ def fitted_slopes(
     return values.astype(float)
 
 
-def _integral(values: FloatArray, u: FloatArray) -> FloatArray:
-    """Of the broken line through `values` at the bends, up to a constant."""
-    stretch, along = _place(u)
-    areas = np.cumsum(values, axis=1) - values / 2
-    area, start, rise = (
-        np.take_along_axis(v, stretch, axis=1) for v in (areas, values, np.diff(values))
-    )
-    return (_BENDS[1] - _BENDS[0]) * (area + along * (start + along * rise / 2))
+class _Places:
+    """Values of ``u``, a row for each broken line, at which those are to be read."""
+
+    def __init__(self, u: FloatArray) -> None:
+        self._cell, self._along = _place(u)
+        self._cell += len(_BENDS) * np.arange(len(u))[:, None]
+
+    def line(self, values: FloatArray) -> FloatArray:
+        """The broken line through `values` at the bends."""
+        start = values.take(self._cell)
+        return start + self._along * (values.take(self._cell + 1) - start)
+
+    def integral(self, values: FloatArray) -> FloatArray:
+        """Of that line, up to a constant."""
+        areas = np.cumsum(values, axis=1) - values / 2
+        mean = (values.take(self._cell) + self.line(values)) / 2
+        return (_BENDS[1] - _BENDS[0]) * (areas.take(self._cell) + self._along * mean)
 
 
 def shape_from_slopes(values: FloatArray) -> Shape:
     """Of a standard normal density whose log has gained these `fitted_slopes`."""
     grid = np.tile(_GRID, (len(values), 1))
-    return shape_of_density(grid, _integral(values, grid) - grid**2 / 2)
+    return shape_of_density(grid, _Places(grid).integral(values) - grid**2 / 2)
 
 
-def _marginals(tilted: Tilted, rule: Rule, added: FloatArray | float) -> Marginals:
-    shape = shape_of_density(tilted.grid, tilted.log_density(tilted.grid) + added)
-    return Marginals(tilted.centre + rule.mean, np.sqrt(rule.variance), shape)
+class UnitDensities:
+    """The tilted densities, laid out once for any number of corrections."""
+
+    def __init__(self, tilted: Tilted) -> None:
+        self._tilted, self._rule = tilted, tilted.by_panels()
+        self._on_grid = tilted.log_density(tilted.grid)
+
+    def marginals(
+        self, rule: Rule | None = None, added: FloatArray | float = 0.0
+    ) -> Marginals:
+        rule, shape = (
+            rule or self._rule,
+            shape_of_density(self._tilted.grid, self._on_grid + added),
+        )
+        return Marginals(self._tilted.centre + rule.mean, np.sqrt(rule.variance), shape)
+
+    @cached_property
+    def _places(self) -> tuple[_Places, _Places]:
+        sd = self._tilted.sd[:, None]
+        return _Places(self._rule.deltas / sd), _Places(self._tilted.grid / sd)
+
+    def corrected(self, values: FloatArray) -> tuple[Marginals, FloatArray]:
+        """With `fitted_slopes` in units of ``tilted.sd``; and the remainder's mean slope."""
+        (nodes, grid), sd = self._places, self._tilted.sd
+        rule = self._rule.reweighted(nodes.integral(values))
+        # The slope of any log density has a mean of zero, which gives that of this part.
+        pull = (rule.mean / sd - rule.expect(nodes.line(values))) / sd
+        return self.marginals(rule, grid.integral(values)), pull
 
 
 def tilted_marginals(tilted: Tilted) -> Marginals:
-    return _marginals(tilted, tilted.by_panels(), 0.0)
-
-
-def corrected_marginals(
-    tilted: Tilted, values: FloatArray
-) -> tuple[Marginals, FloatArray]:
-    """With `fitted_slopes` in units of ``tilted.sd``; and the remainder's mean slope."""
-    rule, sd = tilted.by_panels(), tilted.sd[:, None]
-    u = rule.deltas / sd
-    rule = rule.reweighted(_integral(values, u))
-    # The slope of any log density has a mean of zero, which gives that of this part.
-    pull = rule.expect(u - interpolated(u, _BENDS[None], values)) / tilted.sd
-    return _marginals(tilted, rule, _integral(values, tilted.grid / sd)), pull
+    return UnitDensities(tilted).marginals()

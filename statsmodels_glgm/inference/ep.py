@@ -16,7 +16,7 @@ from .._util.arrays import BoolArray, FloatArray, blocks
 from .._util.errors import NumericalError
 from . import laplace
 from .approximation import Approximation
-from .problem import Problem, Tick, silent
+from .problem import Problem, Tick, UnitLikelihood, silent
 from .search.optimize import (
     FLAT_TOLERANCE,
     Box,
@@ -28,6 +28,8 @@ from .search.optimize import (
 #: Values of `misfit` that suffice to guide a sampler, to climb, and to difference.
 ROUGH, CLOSE, TIGHT = 0.05, 0.004, 5e-5
 _MOST_SWEEPS = 60
+# Far from a maximum, in standard errors, a misfit of this share of the way will do.
+_SHARE_OF_DISTANCE, _COARSEST = 0.03, 1.0
 # The step of a difference, in standard errors.
 _STEP = 0.01
 # Over a variance this small, and this small a share of its own, a likelihood is quadratic.
@@ -70,12 +72,18 @@ def misfit(approximation: Approximation) -> float:
     return float(np.sqrt(np.sum(shift**2 + (ratio - 1) ** 2 / 2)))
 
 
+def _is_well_conditioned(approximation: Approximation) -> bool:
+    """Whether the prior's share in every variance is well clear of rounding."""
+    conditional = approximation.conditional
+    return bool((conditional.w * conditional.variance).max() < 1 - 1e-6)
+
+
 def refine(approximation: Approximation, tolerance: float = ROUGH) -> Approximation:
     """Update every term at once, with more damping whenever a sweep gains little."""
     data, prior = approximation.data, approximation.conditional.prior
     if not data.family.is_concave:
         return _refine_signed(approximation, tolerance)
-    damping, previous = 1.0, np.inf
+    damping, previous, is_independent = 1.0, np.inf, prior.structure.is_independent
     for _ in range(_MOST_SWEEPS):
         distance = misfit(approximation)
         # So near the fixed point, only the quadrature's own error can stall it.
@@ -90,8 +98,11 @@ def refine(approximation: Approximation, tolerance: float = ROUGH) -> Approximat
         alpha = approximation.alpha + damping * shift / (ratio * sd)
         pinned, alpha[pinned], w[pinned] = _pinned(approximation)
         b = alpha + w * approximation.mean
+        tilted = approximation.tilted if is_independent else None
         del approximation  # frees the old factor first
         approximation = Approximation.from_terms(data, prior.condition(w), b)
+        if tilted and _is_well_conditioned(approximation):
+            approximation = approximation.with_tilted(tilted)
     return approximation
 
 
@@ -192,13 +203,13 @@ def approximation_at(
 def gradient(approximation: Approximation) -> FloatArray:
     """Of EP's log-likelihood; at a fixed point its terms can be held (Seeger 2005)."""
     data, problem = approximation.data, approximation.data.problem
-    slopes = approximation.tilted_expectation(data.row_slopes)
+    slopes = approximation.tilted_expectation(UnitLikelihood.row_slopes)
     traces = approximation.conditional.logdet_gradient()
     of_logs = 0.5 * (approximation.alpha @ approximation.moves - traces)
 
     of_family = np.empty(0)
     if data.family.parameters:
-        changes = approximation.tilted_expectation(data.kernel_derivatives)
+        changes = approximation.tilted_expectation(UnitLikelihood.kernel_derivatives)
         of_family = changes @ data.rows.weights + data.constant_derivatives
     of_logs = np.r_[of_logs, of_family]
     return np.r_[
@@ -218,12 +229,16 @@ def coefficient_information(approximation: Approximation) -> FloatArray:
     # The score of the design's departures from each unit's average, at every node.
     scores = np.empty((*rule.mass.shape, inside.shape[1]))
     curvature = np.zeros(len(inside))
-    for part in blocks(rule.mass.shape[1], len(inside), cells=1 << 19):
-        f = approximation.mean[:, None] + rule.deltas[:, part]
-        first, second, _ = data.row_derivatives(f)
-        curvature -= (second * rows.spread(rule.mass[:, part])).sum(axis=1)
-        for j, column in enumerate(inside.T):
-            scores[:, part, j] = rows.total(first * column[:, None])
+    for units, at, piece in data.pieces:
+        totallers = [piece.rows.weighted_totaller(column) for column in inside[at].T]
+        for part in blocks(rule.mass.shape[1], len(piece.eta)):
+            f = approximation.mean[units, None] + rule.deltas[units, part]
+            first, second, _ = piece.row_derivatives(f)
+            curvature[at] -= np.einsum(
+                "ij,ij->i", second, piece.rows.spread(rule.mass[units, part])
+            )
+            for j, each in enumerate(totallers):
+                scores[units, part, j] = each @ first
     scores -= np.einsum("ik,ikj->ij", rule.mass, scores)[:, None]
     # The part of that score that follows a unit's effect is shared between units.
     following = np.einsum("ik,ikj->ij", rule.mass * rule.deltas, scores)
@@ -305,12 +320,23 @@ class EPSurface(SmoothSurface):
         self._hint, self._guess = hint, guess
         self._latest: tuple[FloatArray, float, Approximation] | None = None
         self._expansion: Expansion | None = None
-        self._differences_everything = False
+        self._differences_everything, self._tolerance = False, CLOSE
         #: Whether EP has failed to settle, in the latest expansion or since.
         self.has_failed = False
 
-    def approximation(self, y: FloatArray, tolerance: float = CLOSE) -> Approximation:
+    def sharpen(self, distance: float) -> bool:
+        if not self.problem.is_costly or not self.problem.family.is_concave:
+            return False
+        self._tolerance = float(
+            np.clip(_SHARE_OF_DISTANCE * distance, CLOSE, _COARSEST)
+        )
+        return bool(self._latest and self._latest[1] > 10 * self._tolerance)
+
+    def approximation(
+        self, y: FloatArray, tolerance: float | None = None
+    ) -> Approximation:
         problem, x, p = self.problem, self.rescaling.to_x(y), self.problem.n_coef
+        tolerance = tolerance or self._tolerance
         latest, self._latest = self._latest, None
         if latest and np.array_equal(x, latest[0]) and latest[1] <= tolerance:
             self._latest = latest
@@ -331,17 +357,17 @@ class EPSurface(SmoothSurface):
         self._tick("expectation propagation")
         if not np.isfinite(found.tilted_likelihood):
             raise NumericalError("Expectation propagation broke down.")
-        self._latest, self._guess = (x, tolerance, found), None
+        self._latest, self._guess = (x, min(tolerance, misfit(found)), found), None
         return found
 
     def value(self, x: FloatArray) -> float:
         return self.approximation(x).tilted_likelihood
 
-    def gradient(self, y: FloatArray, tolerance: float) -> FloatArray:
+    def gradient(self, y: FloatArray, tolerance: float | None) -> FloatArray:
         return self.rescaling.jacobian(y).T @ gradient(self.approximation(y, tolerance))
 
     def value_and_gradient(self, x: FloatArray) -> tuple[float, FloatArray]:
-        return self.value(x), self.gradient(x, CLOSE)
+        return self.value(x), self.gradient(x, None)
 
     def is_near_hint(self, y: FloatArray) -> bool:
         hint, p = self._hint, self.problem.n_coef
@@ -353,25 +379,34 @@ class EPSurface(SmoothSurface):
         if self._hint and self.is_near_hint(x):
             jacobian = self.rescaling.jacobian(x)
             return jacobian.T @ self._hint.information @ jacobian
-        return self._analytic_information(x)
+        return self._analytic_information(x, is_rough=self.problem.is_costly)
 
-    def _analytic_information(self, y: FloatArray) -> FloatArray:
+    def _analytic_information(
+        self, y: FloatArray, is_rough: bool = False
+    ) -> FloatArray:
         here, p = self.approximation(y), self.problem.n_coef
+        is_rough &= self.problem.family.is_concave
         information = np.zeros((len(y), len(y)))
-        information[:p, :p] = coefficient_information(here)
+        information[:p, :p] = (
+            laplace.coefficient_information if is_rough else coefficient_information
+        )(here)
         information[:p, :p] *= self.rescaling.factor(y) ** 2
         information[p:, p:] = laplace.average_information(here.working)
         return information
 
     def difference_everything(self) -> None:
         """From now on, give the exact curvature in the coefficients too."""
-        self._differences_everything, self._expansion = True, None
+        if not (
+            self.problem.structure.is_independent and self.problem.family.is_concave
+        ):
+            self._differences_everything, self._expansion = True, None
 
     def expand(self, x: FloatArray, box: Box) -> Expansion:
         """By differences of the gradient in the few logs, and any others asked for."""
         known = self._expansion
         if known and np.allclose(x, known.x, rtol=1e-13, atol=0):
             return replace(known, box=box)
+        self._tolerance = CLOSE
         self.has_failed, self._latest = False, None if self.has_failed else self._latest
         slope, p = self.gradient(x, TIGHT), self.problem.n_coef
         value, rough = self.value(x), self._analytic_information(x)

@@ -179,21 +179,25 @@ def _maximum(
     if settings.method == "laplace":
         return by_laplace(laplace, scan, settings.maxiter, tick)
     rough, steps = None, 0
-    # Laplace climbs more cheaply than EP, and to nearly the same place if this holds.
+    # In a small model Laplace climbs more cheaply than EP; and if this holds, to nearly
+    # the same place.
     if (
         problem.family.is_concave
+        and not problem.is_costly
         and laplace.mode(scan.first[-1], 1e-2).tilted.is_narrow
     ):
         laplace.flat_tolerance = FLAT_TOLERANCE
         rough, steps = find_maximum(scan, settings.maxiter)
     surface, starts = beyond_laplace(laplace, scan, rough, tick)
-    if settings.method == "ep":
-        surface.difference_everything()
-    summit = find_summit(
-        surface, search.box, starts, settings.maxiter, settings.method == "ep"
+    # Independent units are integrated exactly, which leaves nothing to simulate.
+    is_final = settings.method == "ep" or (
+        problem.structure.is_independent and problem.family.is_concave
     )
+    if is_final:
+        surface.difference_everything()
+    summit = find_summit(surface, search.box, starts, settings.maxiter, is_final)
     gain = summit.top.value + summit.shortfall - search.plain.llf
-    if settings.method == "ep":
+    if is_final:
         found = summarise(surface, summit.top, steps + summit.steps, gain)
         found = replace(found, converged=found.converged and not surface.has_failed)
     else:

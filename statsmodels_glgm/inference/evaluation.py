@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._util.arrays import FloatArray
+from .._util.messages import progress_bar
 from ..families.base import Family
 from . import ep, gaussian, laplace
 from .approximation import Approximation
@@ -82,12 +83,16 @@ class Evaluation:
 
     @cached_property
     def draws(self) -> Draws:
+        with progress_bar(None) as tick:
+            return self._draws(tick)
+
+    def _draws(self, tick: Tick) -> Draws:
         rng = self.settings.rng(Stream.POSTERIOR)
         # Whoever asks for closer estimates gets a closer posterior too.
         # So does a skewed posterior, whose tails matter.
         least = 1 if self.approximation.tilted.is_narrow else 4
         effort = np.clip((Settings.mc_tol / self.settings.mc_tol) ** 2, least, 8)
-        sampler = Sampler(self.approximation, rng)
+        sampler = Sampler(self.approximation, rng, tick)
         return sampler.run_until_mixed(sampler.affordable(int(effort * ITERATIONS)))
 
     @cached_property
@@ -130,7 +135,7 @@ class Evaluation:
             base = self.approximation
             if base.tilted.is_narrow and len(base.mean) <= _MOST_BRIDGED:
                 return evidence.log_likelihood(self.draws, rng, tick)
-            return path_sampling.log_likelihood(base, rng, tick)
+            return path_sampling.log_likelihood(self.draws, rng, tick)
         if self.settings.method in ("mcml", "ep"):
             return self.approximation.tilted_likelihood, 0.0
         value = self.mode.log_normaliser
@@ -165,12 +170,19 @@ class Evaluation:
         problem, p, x = self.problem, self.problem.n_coef, self.x + move
         prior = problem.prior(x) if move[p:].any() else None
         there = self.approximation.carried(problem.data(x), prior, move[:p])
-        moved = replace(self, x=x)
-        return moved.of_rows(EPPosterior(there, lambda: moved._sampled))
+        rule = there.tilted.rule
+        shape = (
+            self.posterior.of_units.shape
+            if self.approximation.tilted.is_narrow
+            else EPPosterior(there, lambda: self._sampled).of_units.shape
+        )
+        return replace(self, x=x).of_rows(
+            Marginals(there.mean + rule.mean, np.sqrt(rule.variance), shape)
+        )
 
-    def of_rows(self, posterior: Posterior | None = None) -> Marginals:
+    def of_rows(self, units: Marginals | None = None) -> Marginals:
         """The posterior of each row's linear predictor."""
-        units = (posterior or self.posterior).of_units
+        units = units or self.posterior.of_units
         fixed_part = self.problem.spec.obs.fixed_part(self.coef)
         return units.take(self.problem.structure.row_unit).shifted(fixed_part)
 

@@ -34,6 +34,8 @@ _MOST_STEPS, _MOST_HALVINGS = 400, 60
 _REUSE_FACTORS_FROM = 150
 # The share of a predicted move of the mode that may be left as error, and the most.
 _GUESS_SHARE, _GUESS_MOST = 1e-7, 1e-10
+# For each unit: a step after which a large model's starts can be ranked.
+_RANKING_SLACK = 0.1
 # The longest step in a log over which the mode can be extrapolated.
 _SHORT_STEP = 0.5
 # A mode at which an effect has this many times its prior variance is about to vanish.
@@ -279,7 +281,10 @@ class LaplaceSurface(SmoothSurface):
         self._gradient: FloatArray | None = None
         self._allowed = 0.0
 
-    def mode(self, x: FloatArray, tolerance: float = EXACT) -> Approximation:
+    def mode(
+        self, x: FloatArray, tolerance: float = EXACT, slack: float = 0.0
+    ) -> Approximation:
+        """One step from a guess is enough if it is within `slack`."""
         problem, p = self.problem, self.problem.n_coef
         if (
             self._latest
@@ -304,7 +309,11 @@ class LaplaceSurface(SmoothSurface):
             del near
         self._latest = self._gradient = None  # frees the old factor first
         mode = find_mode(
-            problem.data(x), prior or problem.prior(x), guess, tolerance, allowed
+            problem.data(x),
+            prior or problem.prior(x),
+            guess,
+            tolerance,
+            max(allowed, slack),
         )
         self._latest, self._allowed = (x.copy(), tolerance, mode), allowed
         self._tick("Laplace")
@@ -321,7 +330,8 @@ class LaplaceSurface(SmoothSurface):
         return min(self.value(x), self.mode(x).working.tilted_likelihood)
 
     def rough_value(self, x: FloatArray) -> float:
-        return self.mode(x, tolerance=1e-2).working.log_normaliser
+        slack = _RANKING_SLACK * self.problem.structure.n_units * self.problem.is_costly
+        return self.mode(x, 1e-2, slack).working.log_normaliser
 
     def value_and_gradient(self, x: FloatArray) -> tuple[float, FloatArray]:
         mode = self.mode(x)

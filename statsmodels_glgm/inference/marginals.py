@@ -50,13 +50,14 @@ def standardised(quantiles: FloatArray) -> Shape:
 def interpolated(at: FloatArray, x: FloatArray, y: FloatArray) -> FloatArray:
     """`numpy.interp` row by row, going on straight beyond the ends of `x`."""
     x, y = np.broadcast_arrays(x, y)
-    k = np.zeros(np.broadcast_shapes(at.shape, (len(x), 1)), dtype=np.intp)
-    for power in reversed(range(x.shape[1].bit_length())):  # a binary search
-        trial = np.minimum(k + 2**power, x.shape[1] - 2)
-        k = np.where(np.take_along_axis(x, trial, axis=1) <= at, trial, k)
-    x0, x1, y0, y1 = (
-        np.take_along_axis(v, k + j, axis=1) for v in (x, y) for j in (0, 1)
-    )
+    # A binary search, by flat positions.
+    start, last = x.shape[1] * np.arange(len(x))[:, None], x.shape[1] - 2
+    x, y = np.ascontiguousarray(x), np.ascontiguousarray(y)
+    k = start + np.zeros(at.shape, dtype=np.intp)
+    for power in reversed(range(last.bit_length())):
+        trial = np.minimum(k + 2**power, start + last)
+        k = np.where(x.take(trial) <= at, trial, k)
+    x0, x1, y0, y1 = (v.take(k + j) for v in (x, y) for j in (0, 1))
     with np.errstate(divide="ignore", invalid="ignore"):
         # A level stretch of x is a jump in y.
         along = np.where(x1 > x0, (at - x0) / (x1 - x0), np.where(at < x0, -1e9, 1e9))

@@ -16,15 +16,17 @@ from ..latent.linalg.matrix import matmul
 from .approximation import Approximation
 from .cumulants import Digest
 from .densities import (
-    corrected_marginals,
+    UnitDensities,
     fitted_slopes,
+    regression_sums,
     shape_from_slopes,
     tilted_marginals,
 )
 from .marginals import Marginals, Shape
 from .monte_carlo.sampler import CHAINS, FEWEST_ITERATIONS, Draws, Sampler
 
-_REPLICATES = 16
+# With many rows a Monte Carlo error is tiny, and a rough one will do.
+_REPLICATES, _FEWEST_REPLICATES, _MANY_ROWS = 16, 4, 10_000
 #: Points are projected this many at a time, which bounds the memory.
 CHUNK = 1024
 # The fewest draws that a shape is taken from, and how many more per unit of the
@@ -48,9 +50,9 @@ class Posterior(ABC):
     ) -> Iterator[FloatArray]:
         """Batches of fresh draws of ``z``, as columns."""
 
-    def replicates(self) -> Iterator[Posterior]:
-        """Independent parts of the sample, whose spread gives Monte Carlo errors."""
-        return iter(())
+    def replicates(self) -> list[Marginals]:
+        """`of_units` from independent parts of the sample, for Monte Carlo errors."""
+        return []
 
     def at_points(self, points: Points, projection: PointProjection) -> Marginals:
         """`summarise` without noise, for the projection on these points."""
@@ -175,20 +177,37 @@ class SampledPosterior(_SkewedPosterior):
     force: FloatArray
     blend: float
     noise: float
+    #: For each replicate, the `regression_sums` of what the other units add to each.
+    sums: FloatArray
 
     @classmethod
     def from_draws(cls, draws: Draws) -> SampledPosterior:
-        approximation, z = draws.approximation, draws.columns
-        conditional, force = approximation.conditional, np.empty_like(z)
-        parts, squares = list(blocks(z.shape[1], len(z), cells=1 << 21)), np.zeros(2)
-        for part in parts:
-            slope = approximation.remainder_slope(conditional.root_dot(z[:, part]))
-            some = conditional.root_transpose_dot(slope)
+        base, z = draws.approximation, draws.columns
+        conditional, force, sd = (
+            base.conditional,
+            np.empty_like(z),
+            base.tilted.sd[:, None],
+        )
+        is_large = len(base.data.problem.spec.obs) > _MANY_ROWS
+        squares, sums = np.zeros(2), np.zeros(1)
+        # Columns cycle through the chains, so that each replicate gets whole ones.
+        for rounds in blocks(draws.iterations, CHAINS * len(z), cells=1 << 21):
+            part = slice(CHAINS * rounds.start, CHAINS * rounds.stop)
+            slope = base.remainder_slope(
+                deltas := conditional.rough_root_dot(z[:, part])
+            )
+            some = conditional.rough_root_dot(slope, True)
             squares += np.sum((z[:, part] - some) ** 2), np.sum(some**2)
-            force[:, part] = conditional.lift(some)
+            force[:, part], others = (
+                conditional.lift(some),
+                conditional.rough_root_dot(some) / sd - sd * slope,
+            )
+            sums = sums + regression_sums(
+                deltas / sd, others, _FEWEST_REPLICATES if is_large else _REPLICATES
+            )
         # Cov(z, z - g) is the identity, which gives the best regression weight.
         blend, noise = min(1.0, z.size / squares[0]), squares[1] / z.size
-        return cls(approximation, conditional.lift(z), force, blend, noise)
+        return cls(base, conditional.lift(z), force, blend, noise, sums)
 
     @cached_property
     def _digest(self) -> Digest:
@@ -273,38 +292,45 @@ class SampledPosterior(_SkewedPosterior):
             draws + np.sqrt(projection.noise_variance() + extra)[:, None] * scatter
         ) / sd
         widest = np.maximum(projection.prior_variance + extra, 1e-300)
-        return shape_from_slopes(
-            fitted_slopes(u, force / sd, 1 - sd[:, 0] ** 2 / widest)
-        )
+        sums = regression_sums(u, force / sd)[0]
+        return shape_from_slopes(fitted_slopes(sums, 1 - sd[:, 0] ** 2 / widest))
 
-    def _corrected(self, units: slice) -> tuple[Marginals, FloatArray]:
-        """Only what the other units add to the tilted density is left to the draws."""
-        tilted = self.approximation.tilted.take(units)
-        projection = self.approximation.conditional.project_units(units)
-        draws, sd = projection.dot(self.z), tilted.sd[:, None]
-        slopes = (projection.dot(self.force) - draws) / sd
-        for part in blocks(draws.shape[1], len(tilted.data.eta), cells=1 << 19):
-            slopes[:, part] -= sd * tilted.slope(draws[:, part])
-        steepest = tilted.sd**2 * (tilted.precision - 1 / projection.prior_variance)
-        return corrected_marginals(tilted, fitted_slopes(draws / sd, slopes, steepest))
+    def _corrected(self, samples: FloatArray) -> list[tuple[Marginals, FloatArray]]:
+        """For each of some `sums`: the units' marginals, and the lifted mean.
+
+        Only what the other units add to a tilted density is left to the draws. All means
+        follow from that of the remainder's slope, so that effects add up.
+        """
+        base, by_chunk, found = self.approximation, [], []
+        for units in self._unit_chunks:
+            tilted, own = (
+                base.tilted.take(units),
+                base.conditional.project_units(units).prior_variance,
+            )
+            densities, steepest = (
+                UnitDensities(tilted),
+                tilted.sd**2 * (tilted.precision - 1 / own),
+            )
+            by_chunk.append(
+                [
+                    densities.corrected(fitted_slopes(sums[:, units], steepest))
+                    for sums in samples
+                ]
+            )
+        for chunks in zip(*by_chunk, strict=True):
+            parts, pulls = zip(*chunks, strict=True)
+            alpha, shift = base.conditional.solve(np.concatenate(pulls))
+            marginals = replace(Marginals.joined(parts), mean=base.mean + shift)
+            found.append((marginals, base.conditional.lift_mean(base.alpha + alpha)))
+        return found
 
     @cached_property
     def _units_and_mean(self) -> tuple[Marginals, FloatArray]:
-        """All means follow from that of the remainder's slope, so that effects add up."""
-        base = self.approximation
-        parts, pulls = zip(*map(self._corrected, self._unit_chunks), strict=True)
-        alpha, shift = base.conditional.solve(np.concatenate(pulls))
-        units = replace(Marginals.joined(parts), mean=base.mean + shift)
-        return units, base.conditional.lift_mean(base.alpha + alpha)
+        return self._corrected(self.sums.sum(axis=0, keepdims=True))[0]
 
     @cached_property
     def of_units(self) -> Marginals:
         return self._units_and_mean[0]
 
-    def replicates(self) -> Iterator[Posterior]:
-        # Columns cycle through the chains, so a stride picks whole chains.
-        for k in range(_REPLICATES):
-            z, force = (
-                draws[:, k::_REPLICATES].copy() for draws in (self.z, self.force)
-            )
-            yield replace(self, z=z, force=force)
+    def replicates(self) -> list[Marginals]:
+        return [units for units, _ in self._corrected(self.sums)]

@@ -10,21 +10,25 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
 from .._util.arrays import (
+    IN_CACHE,
     FloatArray,
     IntArray,
     Observations,
     Points,
     Rows,
     along_rows,
+    blocks,
     distinct_rows,
     totaller,
 )
+from .._util.memory import keep_freed_memory
 from .._util.parameters import Role
 from ..families.base import Family
 from ..families.links import Triple
@@ -39,6 +43,9 @@ Tick = Callable[[str], None]
 
 # Keeps the square root of a curvature that has underflowed usable as a divisor.
 _SMALLEST_PRECISION = 1e-100
+_ROWS_AT_ONCE = 1024
+# From so many units, factorisations are most of the work, and worth some care to spare.
+_COSTLY_FROM = 500
 
 
 def silent(stage: str) -> None:
@@ -83,6 +90,18 @@ class PooledRows:
         return PooledRows(**some, unit=unit)
 
     @cached_property
+    def pieces(self) -> list[tuple[slice, slice, PooledRows]]:
+        """Runs of whole units, their rows, and those rows with units numbered from zero."""
+        ends = np.r_[np.unique(self.unit[::_ROWS_AT_ONCE]), self.unit[-1] + 1]
+        found = []
+        for start, stop in pairwise(ends.tolist()):
+            rows = slice(*np.searchsorted(self.unit, [start, stop]))
+            found.append(
+                (slice(start, stop), rows, self.take(rows, self.unit[rows] - start))
+            )
+        return found
+
+    @cached_property
     def _membership(self) -> sparse.csr_array:
         return totaller(self.unit)
 
@@ -90,8 +109,18 @@ class PooledRows:
     def one_per_unit(self) -> bool:
         return len(self.unit) == self.unit[-1] + 1
 
+    @cached_property
+    def is_unweighted(self) -> bool:
+        return bool((self.weights == 1).all())
+
+    def weighted_totaller(self, factors: FloatArray) -> sparse.csr_array:
+        ones = self._membership
+        return sparse.csr_array(
+            (factors[ones.indices], ones.indices, ones.indptr), ones.shape
+        )
+
     def spread(self, per_unit: FloatArray) -> FloatArray:
-        return per_unit if self.one_per_unit else per_unit[self.unit]
+        return per_unit if self.one_per_unit else per_unit.take(self.unit, axis=0)
 
     def total(self, per_row: FloatArray) -> FloatArray:
         return per_row if self.one_per_unit else self._membership @ per_row
@@ -123,17 +152,52 @@ class UnitLikelihood:
             self.family.take(rows),
         )
 
+    @cached_property
+    def pieces(self) -> list[tuple[slice, slice, UnitLikelihood]]:
+        """Runs of units that fit in the cache: the units, their rows and their likelihood."""
+        if len(self.eta) < 2 * _ROWS_AT_ONCE:
+            return [(slice(None), slice(None), replace(self))]
+        return [
+            (
+                units,
+                at,
+                UnitLikelihood(self.problem, rows, self.eta[at], self.family.take(at)),
+            )
+            for units, at, rows in self.rows.pieces
+        ]
+
+    def _by_pieces(
+        self,
+        function: Callable[[UnitLikelihood, FloatArray], FloatArray],
+        f: FloatArray,
+    ) -> FloatArray:
+        """A function from the units' effects to values for the units."""
+        if f.ndim == 1 or f.shape[1] * len(self.eta) <= 4 * IN_CACHE:
+            return function(self, f)
+        found = np.empty(f.shape)
+        for units, _, piece in self.pieces:
+            for part in blocks(f.shape[1], len(piece.eta), cells=4 * IN_CACHE):
+                found[units, part] = function(piece, f[units, part])
+        return found
+
+    def _kernel(self, f: FloatArray) -> FloatArray:
+        return self.rows.total(self.weighted(self.family.kernel(*self.arguments(f))))
+
     def arguments(self, f: FloatArray) -> tuple[FloatArray, FloatArray]:
         rows = self.rows
         return along_rows(rows.y, f), along_rows(self.eta, f) + rows.spread(f)
 
     def weighted(self, per_row: FloatArray) -> FloatArray:
+        if self.rows.is_unweighted:
+            return per_row
         return along_rows(self.rows.weights, per_row) * per_row
 
     def kernel(self, f: FloatArray) -> FloatArray:
         """Each unit's log-likelihood, less its share of the constant."""
-        per_row = self.family.kernel(*self.arguments(f))
-        return self.rows.total(self.weighted(per_row))
+        return self._by_pieces(UnitLikelihood._kernel, f)
+
+    def slope(self, f: FloatArray) -> FloatArray:
+        return self._by_pieces(lambda data, at: data.rows.total(data.row_slopes(at)), f)
 
     def row_slopes(self, f: FloatArray) -> FloatArray:
         return self.weighted(self.family.slope(*self.arguments(f)))
@@ -206,6 +270,7 @@ class UnitLikelihood:
 
 class Problem:
     def __init__(self, spec: Specification, structure: Structure | None = None) -> None:
+        keep_freed_memory()
         self.spec, self.family = spec, spec.family
         self.structure = structure or Structure.of(spec.points, spec.terms)
         #: Those of the structure, and then those of the family.
@@ -275,6 +340,10 @@ class Problem:
     def n_effect_params(self) -> int:
         """What the latent effects cost, in AIC's terms."""
         return len(set(self.structure.parameter_names) & set(self.names))
+
+    @property
+    def is_costly(self) -> bool:
+        return self.structure.n_units >= _COSTLY_FROM
 
     @property
     def is_binary(self) -> bool:

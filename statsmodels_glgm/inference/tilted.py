@@ -16,7 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._util.arrays import FloatArray, IntArray, along_rows, blocks
+from .._util.arrays import FloatArray, IntArray, along_rows
 from .problem import UnitLikelihood
 
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
@@ -82,16 +82,27 @@ class Tilted:
         arrays = self.centre, self.alpha, self.precision, self.sd
         return Tilted(self.data.take(units), *(values[units] for values in arrays))
 
+    def with_rule_of(self, same: Tilted) -> Tilted:
+        """Take the panels of the `same` density about another centre, if it has any."""
+        if "edges" in vars(same):
+            move, rule = (self.centre - same.centre)[:, None], same.rule
+            log_total = rule.log_total - same.log_density(move)[:, 0]
+            vars(self).update(
+                edges=same.edges - move,
+                rule=Rule(rule.deltas - move, rule.mass, log_total),
+            )
+        return self
+
     @cached_property
     def _kernel_at_centre(self) -> FloatArray:
         return self.data.kernel(self.centre)
 
     def log_density(self, deltas: FloatArray) -> FloatArray:
         """Zero at the centre; `deltas` has a row per unit."""
-        values = np.empty_like(deltas)
-        for part in blocks(deltas.shape[1], len(self.data.eta), cells=1 << 19):
-            values[:, part] = self.data.kernel(self.centre[:, None] + deltas[:, part])
-        values -= self._kernel_at_centre[:, None]
+        values = (
+            self.data.kernel(self.centre[:, None] + deltas)
+            - self._kernel_at_centre[:, None]
+        )
         half = 0.5 * self.precision[:, None]
         return values - deltas * (self.alpha[:, None] + half * deltas)
 
@@ -100,8 +111,9 @@ class Tilted:
         return -alpha - precision * deltas
 
     def slope(self, deltas: FloatArray) -> FloatArray:
-        slopes = self.data.row_slopes(self.centre[:, None] + deltas)
-        return self.data.rows.total(slopes) + self._gaussian_slope(deltas)
+        return self.data.slope(self.centre[:, None] + deltas) + self._gaussian_slope(
+            deltas
+        )
 
     def _peak(self) -> tuple[FloatArray, FloatArray]:
         """The mode and the curvature there, by Newton's method within a bracket."""

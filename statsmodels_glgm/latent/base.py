@@ -86,6 +86,10 @@ class Conditional(ABC):
     def root_transpose_dot(self, g: FloatArray) -> FloatArray:
         """``C.T @ g`` for a matrix."""
 
+    def rough_root_dot(self, z: FloatArray, transpose: bool = False) -> FloatArray:
+        """Either product, to six digits: enough for a draw, but not for a difference."""
+        return self.root_transpose_dot(z) if transpose else self.root_dot(z)
+
     @abstractmethod
     def project(self, points: Points) -> PointProjection:
         """The latent effects at other points."""

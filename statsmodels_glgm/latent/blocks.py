@@ -11,13 +11,13 @@ from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from .._util.arrays import FloatArray, IntArray, Points, distinct_rows
 from .joint import Drawer, effects_drawer, process_drawer
 from .linalg import matrix as mx
 from .linalg.multifrontal import Pattern
+from .linalg.sets import Slots, add_squares, find_slots, gathered_dot
 from .terms.base import Values
 from .terms.effects import Effects
 from .terms.process import Process
@@ -219,33 +219,37 @@ class ProcessBlock(Block):
         self.cliques = np.vstack([np.arange(self.ordering.head), self.ordering.sets])
 
     @cached_property
-    def _slots(self) -> tuple[IntArray, NDArray[np.int32]]:
-        ordering, nodes = self.ordering, self.positions
-        a, b = np.tril_indices(ordering.head)
-        tail = np.empty((len(ordering.sets), len(a)), dtype=np.int32)
-        # Searching in this order is kind to caches.
-        nearby = np.argsort(nodes[ordering.head :])
-        for rows in ordering.batches():
-            sets = nodes[ordering.sets[nearby[rows]]]
-            tail[nearby[rows]] = self.pattern.slots(sets[:, a], sets[:, b])
-        return self.pattern.slots(nodes[a], nodes[b]), tail
-
-    def symmetric_product(self, left: RootValues, right: RootValues) -> FloatArray:
-        """``(A'B + B'A) / 2`` on the pattern, for matrices shaped like ``R``."""
+    def _head_slots(self) -> IntArray:
         a, b = np.tril_indices(self.ordering.head)
-        values, (head_slots, tail_slots) = (
-            np.zeros(self.pattern.n_entries),
-            self._slots,
+        return self.pattern.slots(self.positions[a], self.positions[b])
+
+    @cached_property
+    def _tail_slots(self) -> tuple[IntArray, Slots]:
+        """The sets in an order that is kind to caches, and their entries."""
+        ordering, pattern = self.ordering, self.pattern
+        nearby = np.argsort(self.positions[ordering.head :])
+        sets = self.positions[ordering.sets[nearby]]
+        return nearby, find_slots(
+            sets, pattern.keys, np.r_[pattern.diagonal, pattern.n_entries]
         )
-        head = mx.matmul(left.head.T, right.head)
-        values[head_slots] = (head[a, b] + head[b, a]) / 2
-        for rows in self.ordering.batches():
-            one, other = left.tail[rows], right.tail[rows]
-            products = one.take(a, axis=1) * other.take(b, axis=1)
-            if left is not right:
-                products = (products + one.take(b, axis=1) * other.take(a, axis=1)) / 2
-            np.add.at(values, tail_slots[rows].ravel(), products.ravel())
-        return values
+
+    def add_square(self, entries: FloatArray, root: RootValues, factor: float) -> None:
+        """Add ``factor * R'R`` to a matrix on the pattern."""
+        head = mx.lower_gram(np.asfortranarray(root.head))
+        entries[self._head_slots] += factor * head[np.tri(len(head), dtype=bool)]
+        if not self.ordering.is_exact:
+            nearby, slots = self._tail_slots
+            add_squares(entries, slots, np.sqrt(factor) * root.tail[nearby])
+
+    def times(self, root: RootValues, entries: FloatArray) -> RootValues:
+        """``R`` times a matrix on the pattern, where ``R`` itself may be non-zero."""
+        lower, tail = np.zeros(root.head.shape), np.empty(root.tail.shape)
+        lower[np.tri(len(lower), dtype=bool)] = entries[self._head_slots]
+        if not self.ordering.is_exact:
+            nearby, slots = self._tail_slots
+            tail[nearby] = gathered_dot(entries, slots, root.tail[nearby])
+        head = mx.lower_dot(np.asfortranarray(root.head), mx.symmetric(lower))
+        return RootValues(head, tail)
 
     def prior(self, values: Values) -> _ProcessPrior:
         return _ProcessPrior(self, values)
@@ -268,8 +272,7 @@ class _ProcessPrior(BlockPrior):
         )
 
     def add_precision(self, entries: FloatArray) -> None:
-        rows = self._field.rows
-        entries += self._block.symmetric_product(rows, rows) / self._level
+        self._block.add_square(entries, self._field.rows, 1 / self._level)
 
     def dot(self, b: FloatArray) -> FloatArray:
         return self._level * self._field.solve(self._field.solve(b, transpose=True))
@@ -291,20 +294,27 @@ class _ProcessPrior(BlockPrior):
         columns = [half, *(-2 * (change @ whole) for change in self._change_matrices())]
         return [self._level * np.sum(half * column, axis=0) for column in columns]
 
-    def _trace(self, covariance: FloatArray, other: RootValues) -> float:
-        """Of the covariance times ``R'`` times `other`, over the variance."""
-        product = self._block.symmetric_product(self._field.rows, other)
-        weights = self._block.pattern.multiplicity
-        return float(np.einsum("i,i,i", covariance, weights, product)) / self._level
+    def _traces(self, covariance: FloatArray, others: list[RootValues]) -> list[float]:
+        """Of the covariance times ``R'`` times each of the `others`, over the variance."""
+        product = self._block.times(self._field.rows, covariance)
+        sums = (
+            np.einsum("ij,ij", product.head, each.head)
+            + np.einsum("ij,ij", product.tail, each.tail)
+            for each in others
+        )
+        return [float(total) / self._level for total in sums]
 
     def resolved(self, covariance: FloatArray) -> float:
-        return self._block.size - self._trace(covariance, self._field.rows)
+        return self._block.size - self._traces(covariance, [self._field.rows])[0]
 
     def logdet_gradient(self, covariance: FloatArray, resolved: float) -> list[float]:
         diagonal, found = self._field.diagonal, [resolved]
-        for rows in self._changes:
-            of_prior = np.sum(diagonal(rows) / diagonal(self._field.rows))
-            found.append(2 * (self._trace(covariance, rows) - of_prior))
+        for rows, trace in zip(
+            self._changes, self._traces(covariance, self._changes), strict=True
+        ):
+            found.append(
+                2 * (trace - np.sum(diagonal(rows) / diagonal(self._field.rows)))
+            )
         return found
 
     def _errors(

@@ -34,6 +34,11 @@ from .structure import Structure
 from .terms.effects import Effects
 from .terms.process import Process
 
+# Below this, one less a number near one has lost too many digits.
+_CANCELLED = 1e-4
+# With so many units, the products with a triangle are most of a sampler's work.
+_ROUGH_FROM = 300
+
 
 def prior_covariance(
     structure: Structure, values: dict[str, float], a: Points, b: Points
@@ -78,12 +83,24 @@ class DenseSolver(Solver):
         return DensePrior(self.structure, values)
 
 
+def _times(matrix: FloatArray, b: FloatArray) -> FloatArray:
+    """For a term's matrix, which is symmetric, or is given by its diagonal."""
+    return (
+        along_rows(matrix, b) * b if matrix.ndim == 1 else mx.symmetric_dot(matrix, b)
+    )
+
+
 class DensePrior(LatentPrior):
     def __init__(self, structure: Structure, values: dict[str, float]) -> None:
         self.structure, self.values = structure, values
         self._matrices = [term.matrix(values) for term in structure.terms]
-        first, *others = self._matrices
-        self.covariance: FloatArray = sum(others, first)
+        first, *others = sorted(self._matrices, key=np.ndim, reverse=True)
+        self.covariance = first.copy() if others else first
+        for each in others:
+            if each.ndim == 1:
+                self.covariance.flat[:: len(each) + 1] += each
+            else:
+                self.covariance += each
 
     @cached_property
     def derivatives(self) -> list[FloatArray]:
@@ -96,11 +113,15 @@ class DensePrior(LatentPrior):
         return (DenseConditional if w.min() > 0 else SignedConditional)(self, w)
 
     def derivative_dot(self, alpha: FloatArray) -> FloatArray:
-        return np.column_stack([mx.matmul(d, alpha) for d in self.derivatives])
+        return np.column_stack([_times(d, alpha) for d in self.derivatives])
 
     def derivative_forms(self, alpha: FloatArray) -> FloatArray:
-        products = (mx.matmul(d, alpha) for d in self.derivatives)
-        return np.array([np.einsum("ij,ij->j", alpha, moved) for moved in products])
+        return np.array(
+            [
+                d @ alpha**2 if d.ndim == 1 else mx.symmetric_forms(d, alpha)
+                for d in self.derivatives
+            ]
+        )
 
     @cached_property
     def _sampler(self) -> Callable[[np.random.Generator, int], FloatArray]:
@@ -125,64 +146,87 @@ class DenseConditional(Conditional):
 
     @cached_property
     def signs(self) -> FloatArray:
-        """Of ``W``, in the order of `half_solve`."""
+        """Of ``W``, in the order of `explained`."""
         return np.ones(len(self.w))
 
-    def half_solve(self, b: FloatArray) -> FloatArray:
-        return mx.lower_solve(self.factor, b)
-
     @cached_property
-    def _explainer(self) -> FloatArray:
-        """A product with a triangle is quicker than a solve."""
-        return mx.lower_inverse(self.factor) * self.s
+    def _inverse(self) -> FloatArray:
+        return mx.lower_inverse(self.factor)
 
     def explained(self, features: FloatArray) -> FloatArray:
         """Their Gram matrix, under the signs, is the covariance that the data remove."""
-        return mx.lower_dot(self._explainer, features.T).T
+        return mx.lower_dot(self._inverse, (features * self.s).T, overwrite=True).T
 
     def solve(self, b: FloatArray) -> tuple[FloatArray, FloatArray]:
         s = along_rows(self.s, b)
         alpha = s * mx.cholesky_solve(self.factor, b / s)
-        return alpha, mx.matmul(self.prior.covariance, alpha)
+        return alpha, mx.symmetric_dot(self.prior.covariance, alpha)
 
     @cached_property
-    def _precision(self) -> FloatArray:
-        """``(K + W^-1)^-1``, the precision of the pseudo-observations."""
-        inverse = mx.cholesky_inverse(self.factor)
-        inverse *= self.s
-        inverse *= self.s[:, None]
-        return inverse
+    def _lower_precision(self) -> FloatArray:
+        """Of the pseudo-observations: that triangle of ``(K + W^-1)^-1``."""
+        lower = mx.lower_gram(self._inverse)
+        lower *= self.s
+        lower *= self.s[:, None]
+        return lower
 
     @cached_property
     def variance(self) -> FloatArray:
-        # Two forms of w * Sigma_ii; each cancels where the other does not.
-        kept = self._precision.diagonal() / self.w
-        product = np.einsum("ij,ij->i", self._precision, self.prior.covariance)
-        return np.where(np.abs(kept) < 0.5, 1 - kept, product) / self.w
+        # Two forms of w * Sigma_ii. The first cancels where a unit's data say nothing.
+        found = 1 - np.einsum("ij,ij->j", self._inverse, self._inverse)
+        if len(rows := np.flatnonzero(found < _CANCELLED)):
+            inverse = mx.lower_dot(
+                self._inverse, self._inverse[:, rows], transpose=True
+            )
+            found[rows] = self.s[rows] * np.einsum(
+                "ji,ij,j->i", inverse, self.prior.covariance[rows], self.s
+            )
+        return found / self.w
 
     def logdet_gradient(self) -> FloatArray:
-        derivatives = self.prior.derivatives
-        return np.array([np.einsum("ij,ij", self._precision, d) for d in derivatives])
+        lower, own = self._lower_precision, self._lower_precision.diagonal()
+        return np.array(
+            [
+                own @ d
+                if d.ndim == 1
+                else 2 * mx.inner(lower.T, d) - own @ d.diagonal()
+                for d in self.prior.derivatives
+            ]
+        )
 
-    def unit_covariance(self) -> FloatArray:
-        sigma = self._precision / -self.w
-        sigma /= self.w[:, None]
+    def _lower_covariance(self) -> FloatArray:
+        sigma = self._lower_precision * (-1 / self.w)
+        sigma *= 1 / self.w[:, None]
         np.fill_diagonal(sigma, self.variance)
         return sigma
 
+    def unit_covariance(self) -> FloatArray:
+        return mx.symmetric(self._lower_covariance())
+
     @cached_property
     def root(self) -> FloatArray:
-        return mx.semidefinite_cholesky(self.unit_covariance())
+        return mx.semidefinite_cholesky(self._lower_covariance)
+
+    @cached_property
+    def _rough_root(self) -> FloatArray:
+        """In single precision, and clear of its slow, denormal numbers."""
+        is_kept = np.abs(self.root) > 1e-12 * np.sqrt(self.variance)[:, None]
+        return np.asfortranarray(self.root * is_kept, dtype=np.float32)
+
+    def rough_root_dot(self, z: FloatArray, transpose: bool = False) -> FloatArray:
+        if self.dimension < _ROUGH_FROM or not 1e-20 < self.variance.min() < 1e20:
+            return super().rough_root_dot(z, transpose)
+        return mx.single_lower_dot(self._rough_root, z, transpose)
 
     def feature_factors(self, lifted: FloatArray) -> FloatArray:
         """A point's features are its prior covariances with the units."""
         return mx.matmul(self.whitener.T, lifted)
 
     def feature_form(self) -> FloatArray:
-        return -self._precision
+        return -mx.symmetric(self._lower_precision)
 
     def feature_reach(self) -> FloatArray:
-        return self._precision / self.w[:, None]
+        return mx.symmetric(self._lower_precision) / self.w[:, None]
 
     @cached_property
     def whitener(self) -> FloatArray:
@@ -275,7 +319,7 @@ class SignedConditional(DenseConditional):
         return alpha, mx.matmul(self.prior.covariance, alpha)
 
     @cached_property
-    def _precision(self) -> FloatArray:
+    def _lower_precision(self) -> FloatArray:
         inverse, k = mx.cholesky_inverse(self.factor), int(np.sum(self.w > 0))
         last = mx.lower_solve(
             self.factor, np.eye(len(self.w), len(self.w) - k, -k), transpose=True
@@ -285,7 +329,14 @@ class SignedConditional(DenseConditional):
         inverse = inverse[back].take(back, axis=1)
         inverse *= self.s
         inverse *= self.s[:, None]
-        return inverse
+        return np.triu(inverse).T
+
+    @cached_property
+    def variance(self) -> FloatArray:
+        precision = mx.symmetric(self._lower_precision)
+        kept = precision.diagonal() / self.w
+        product = np.einsum("ij,ij->i", precision, self.prior.covariance)
+        return np.where(np.abs(kept) < 0.5, 1 - kept, product) / self.w
 
 
 class _DenseUnits(UnitProjection):

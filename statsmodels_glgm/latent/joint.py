@@ -46,7 +46,12 @@ def process_drawer(
         term.scaled_by(values), keys[first], None if is_few else neighbors
     )
     joint, place = VecchiaField(ordering, values), np.argsort(ordering.order)[rank]
-    return lambda rng, size: joint.solve(rng.standard_normal((len(first), size)))[place]
+
+    def draw(rng: np.random.Generator, size: int) -> FloatArray:
+        z = rng.standard_normal((len(first), size))
+        return joint.solve(z, overwrite=True).take(place, axis=0)
+
+    return draw
 
 
 def _through_time(
@@ -87,4 +92,10 @@ def term_drawer(term: Term, values: Values, points: Points) -> Drawer:
     assert isinstance(term, Process)
     draw = process_drawer(term, values, term.keys(points))
     factors = np.sqrt(term.level(values)) * term.loadings(points)
-    return lambda rng, size: factors * draw(rng, size)
+
+    def loaded(rng: np.random.Generator, size: int) -> FloatArray:
+        found = draw(rng, size)
+        found *= factors
+        return found
+
+    return loaded

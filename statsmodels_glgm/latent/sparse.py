@@ -78,7 +78,7 @@ class SparseSolver(Solver):
         members = np.hstack([block.members + start for block, start in placed])
         incidence = _incidence(members, size)
         cliques = [_incidence(block.cliques + start, size) for block, start in placed]
-        links = sparse.vstack([incidence, *cliques], format="csr")
+        links = sparse.vstack([incidence, *cliques], format="csr", dtype=bool)
         counts = np.maximum(incidence.sum(axis=0), 1)[:, None]
         means = incidence.T @ _places(structure, blocks) / counts
         centres = np.vstack([b.centres(means[k : k + b.size]) for b, k in placed])
@@ -154,9 +154,9 @@ class SparseConditional(Conditional):
     def __init__(self, prior: SparsePrior, w: FloatArray) -> None:
         self.prior, self.w, self.solver = prior, w, prior.solver
         self.dimension, slots = self.solver.pattern.size, self.solver.unit_slots
-        terms = w[:, None] * self.solver.unit_products
-        added = np.bincount(slots.ravel(), terms.ravel(), len(prior.precision))
-        self.factor = SparseFactor(self.solver.pattern, prior.precision + added)
+        terms, entries = w[:, None] * self.solver.unit_products, prior.precision.copy()
+        np.add.at(entries, slots.ravel(), terms.ravel())
+        self.factor = SparseFactor(self.solver.pattern, entries)
         self.logdet = self.factor.logdet - prior.logdet
 
     def solve(self, b: FloatArray) -> tuple[FloatArray, FloatArray]:

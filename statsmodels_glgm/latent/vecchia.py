@@ -10,16 +10,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial import KDTree
 
 from .._util.arrays import FloatArray, IntArray, blocks
 from .._util.errors import NumericalError
 from .linalg import matrix as mx
+from .linalg.sets import pairs_dot, substitute, triangle_factors, triangle_solve
 from .neighbours import earlier_neighbours, maximin_order
 from .terms.base import Values
 from .terms.process import Process
@@ -31,34 +31,39 @@ JITTER = 1e-8
 # of the variance that the nearest one leaves unexplained.
 _DISTRUST = 1e-3
 _COARSE_SHELLS = 3
+# The most pairs whose separations are kept, and the size from which sets go 32 at once.
+_MOST_KEPT, _LARGEST_BATCHED = 50_000_000, 45
 
 
 def _pair_separations(term: Process, sets: FloatArray) -> FloatArray:
-    """Of every pair within each set of keys, in the order of the strict lower triangle."""
-    a, b = np.tril_indices(sets.shape[1], -1)
-    columns = np.moveaxis(sets, 2, 0)
-    return term.separation(columns.take(a, axis=2), columns.take(b, axis=2))
+    """Of every pair within each set of keys. The sets are then on the last axis."""
+    a, b = _pairs_of(sets.shape[1])
+    columns = np.ascontiguousarray(sets.T)
+    return term.separation(columns.take(a, axis=1), columns.take(b, axis=1))
 
 
-def _as_matrices(pairs: FloatArray, diagonal: float, size: int) -> FloatArray:
-    place = np.full((size, size), pairs.shape[1])
-    place[np.tril_indices(size, -1)] = np.arange(pairs.shape[1])
-    padded = np.column_stack([pairs, np.full(len(pairs), diagonal)])
-    return padded.take(np.minimum(place, place.T), axis=1)
+@cache
+def _pairs_of(size: int) -> tuple[IntArray, ...]:
+    return np.tril_indices(size, -1)
 
 
-def _regress(matrices: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The last variable of each set on the others: the weights, and the variance left."""
-    try:
-        weights = np.linalg.solve(matrices[:, :-1, :-1], matrices[:, :-1, -1:])[..., 0]
-    except np.linalg.LinAlgError:
-        raise NumericalError(mx.INDEFINITE) from None
-    variance = matrices[:, -1, -1] - np.einsum(
-        "ij,ij->i", weights, matrices[:, -1, :-1]
-    )
-    if not np.all(variance > 0):
+def _plain(values: FloatArray) -> FloatArray:
+    """As a compiled loop takes them, whatever a user's kernel has returned."""
+    return np.ascontiguousarray(values, dtype=float)
+
+
+def _whitening(factor: FloatArray, size: int) -> FloatArray:
+    """What makes each set's last variable standard, and independent of the others."""
+    rows = np.zeros((size, factor.shape[1]))
+    rows[-1] = 1.0
+    triangle_solve(factor, rows, True)
+    if not np.isfinite(rows).all():
         raise NumericalError(mx.INDEFINITE)
-    return weights.astype(float, copy=False), variance
+    return rows
+
+
+def _batches(count: int, size: int) -> Iterator[slice]:
+    return blocks(count, min(size**2, _LARGEST_BATCHED**2), cells=1 << 16)
 
 
 class Ordering:
@@ -73,15 +78,22 @@ class Ordering:
         self.keys, self.sites = keys[self.order], sites[self.order]
         own = np.arange(self.head, len(sites))
         self.sets = np.column_stack([earlier_neighbours(self.sites, self.m), own])
-        parts = len(term.between(keys[:1], keys[:1]))
-        self.separations = np.empty((parts, len(own), self.head * self.m // 2))
-        for rows in self.batches():
-            self.separations[:, rows] = _pair_separations(
-                term, self.keys[self.sets[rows]]
+        self._passes = 0
+        self._kept: list[tuple[slice, FloatArray]] = []
+
+    def _separations(self) -> Iterator[tuple[slice, FloatArray]]:
+        for rows in _batches(len(self.sets), self.head):
+            yield (
+                rows,
+                _pair_separations(self.term, self.keys.take(self.sets[rows], axis=0)),
             )
 
-    def batches(self) -> Iterator[slice]:
-        return blocks(len(self.sets), self.head**2, cells=1 << 16)
+    def separations(self) -> Iterator[tuple[slice, FloatArray]]:
+        """Of the sets, in batches. They are kept once they are wanted a third time."""
+        self._passes += 1
+        if self._passes == 3 and self.sets.size * self.m <= 2 * _MOST_KEPT:
+            self._kept = list(self._separations())
+        return iter(self._kept) if self._kept else self._separations()
 
     @cached_property
     def _shells(self) -> list[tuple[int, KDTree, int]]:
@@ -142,18 +154,22 @@ class VecchiaField:
         identity = np.eye(len(head))
         correlation = self._correlation(self._head_separations) + JITTER * identity
         tail = np.ones(ordering.sets.shape)
-        for rows in ordering.batches():
-            weights, variance = _regress(self._matrices(ordering.separations[:, rows]))
-            tail[rows, :-1] = -weights
-            tail[rows] /= np.sqrt(variance)[:, None]
+        for rows, separations in ordering.separations():
+            tail[rows] = _whitening(
+                self._factors(separations, ordering.head), ordering.head
+            ).T
         self.rows = RootValues(mx.lower_solve(mx.cholesky(correlation), identity), tail)
 
     def _correlation(self, separations: FloatArray) -> FloatArray:
         return self.term.correlation(self.values, separations)
 
-    def _matrices(self, separations: FloatArray) -> FloatArray:
-        size = round((1 + np.sqrt(1 + 8 * separations.shape[2])) / 2)
-        return _as_matrices(self._correlation(separations), 1 + JITTER, size)
+    def _factors(
+        self, separations: FloatArray, size: int, noise: FloatArray | float = 0.0
+    ) -> FloatArray:
+        """Of sets in which all but the last may have some `noise`."""
+        diagonal = np.full((size, separations.shape[2]), 1 + JITTER)
+        diagonal[:-1] += noise
+        return triangle_factors(_plain(self._correlation(separations)), diagonal)
 
     @staticmethod
     def diagonal(rows: RootValues) -> FloatArray:
@@ -169,37 +185,32 @@ class VecchiaField:
             found.append(
                 RootValues(-mx.matmul(inner, head), np.zeros_like(self.rows.tail))
             )
-        for rows in ordering.batches() if found else ():
-            r, separations = self.rows.tail[rows], ordering.separations[:, rows]
-            moved = np.concatenate(
-                [
-                    _as_matrices(c, 0.0, ordering.head) @ r[..., None]
-                    for c in changes(separations)
-                ],
-                axis=2,
-            )
-            neighbours = self._matrices(separations)[:, :-1, :-1]
-            tails = -0.5 * r[..., None] * (r[:, None] @ moved)
-            tails[:, :-1] -= np.linalg.solve(neighbours, moved[:, :-1])
-            for j, each in enumerate(found):
-                each.tail[rows] = tails[..., j]
+        for rows, separations in ordering.separations() if found else ():
+            r = np.ascontiguousarray(self.rows.tail[rows].T)
+            factors = self._factors(separations, ordering.head)
+            for each, change in zip(found, changes(separations), strict=True):
+                moved = pairs_dot(_plain(change), r)
+                tail = -0.5 * np.einsum("ij,ij->j", r, moved) * r
+                for transpose in (False, True):
+                    triangle_solve(factors, moved[:-1], transpose)
+                tail[:-1] -= moved[:-1]
+                each.tail[rows] = tail.T
         return found
 
-    @cached_property
-    def _root(self) -> sparse.csr_array:
-        return self.ordering.matrix(self.rows.head, self.rows.tail)
-
-    def solve(self, b: FloatArray, transpose: bool = False) -> FloatArray:
+    def solve(
+        self, b: FloatArray, transpose: bool = False, overwrite: bool = False
+    ) -> FloatArray:
         """``R^-1 b``, or ``R^-T b``."""
-        if self.ordering.is_exact:
-            columns = b.reshape(len(b), -1)
-            factor = np.asfortranarray(self.rows.head)
-            return mx.lower_solve(factor, columns, transpose).reshape(b.shape)
         if not b.size:
             return b
-        return spsolve_triangular(
-            self._root.T if transpose else self._root, b, lower=not transpose
-        )
+        ordering, head = self.ordering, np.asfortranarray(self.rows.head)
+        found = _plain(b if overwrite else b.copy()).reshape(len(b), -1)
+        if transpose and not ordering.is_exact:
+            substitute(ordering.sets, self.rows.tail, found, True)
+        found[: len(head)] = mx.lower_solve(head, found[: len(head)], transpose)
+        if not (transpose or ordering.is_exact):
+            substitute(ordering.sets, self.rows.tail, found, False)
+        return found.reshape(b.shape)
 
     def kriging(
         self, keys: FloatArray
@@ -216,14 +227,16 @@ class VecchiaField:
         weights, variance = np.zeros(nearest.shape), np.zeros(len(keys))
         weights[:, 0] = 1.0  # which is all there is to a point at a site
         elsewhere = np.flatnonzero(gap > 0)
-        for part in blocks(len(elsewhere), k**2, cells=1 << 16):
+        for part in _batches(len(elsewhere), k):
             rows = elsewhere[part]
             sets = np.concatenate(
                 [ordering.keys[nearest[rows]], keys[rows, None]], axis=1
             )
-            matrices = self._matrices(_pair_separations(self.term, sets))
-            matrices[:, np.arange(k), np.arange(k)] += noise[rows, None]
-            weights[rows], variance[rows] = _regress(matrices)
+            factors = self._factors(
+                _pair_separations(self.term, sets), k + 1, noise[rows]
+            )
+            found = _whitening(factors, k + 1)
+            weights[rows], variance[rows] = (found[:-1] / -found[-1]).T, found[-1] ** -2
         shape = len(keys), len(ordering.sites)
         pointers = np.arange(0, nearest.size + 1, k)
         matrix = sparse.csr_array((weights.ravel(), nearest.ravel(), pointers), shape)

@@ -67,7 +67,7 @@ class CorrectedEP:
         surface, problem = self.surface, self.surface.problem
         sampler = Sampler(surface.approximation(y, ep.TIGHT), self.rng, self.tick)
         correction = Correction(sampler.approximation, surface.rescaling.to_x(y))
-        draws = sampler.run_until_mixed(sampler.affordable(ITERATIONS // 2))
+        draws = sampler.run_until_mixed(sampler.first_length)
         first, totals, done = (
             draws.mixing(),
             correction.chain_totals(draws),

@@ -18,11 +18,12 @@ units, however skewed, and are small for nearly Gaussian ones, however dependent
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from itertools import product
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..._util.arrays import FloatArray, blocks
+from ...latent.linalg.matrix import matmul
 from ..approximation import Approximation
 from ..densities import cell_weights
 from ..tilted import Tilted
@@ -31,13 +32,47 @@ from .sampler import CHAINS, Draws
 _STEP = 1e-4
 
 
-def chain_batches(draws: Draws) -> Iterator[tuple[int, FloatArray, FloatArray]]:
-    """A chain's number, some of its draws of ``d``, and the remainder's slope at them."""
-    base = draws.approximation
-    width = max(len(draws.z), len(base.data.eta))
-    for k, part in product(range(CHAINS), blocks(draws.iterations, width, 1 << 19)):
-        deltas = base.conditional.root_dot(np.ascontiguousarray(draws.z[:, part, k]))
-        yield k, deltas, base.remainder_slope(deltas)
+@dataclass(frozen=True)
+class Batch:
+    """Draws of some `chains`, one chain after another, as columns.
+
+    Attributes
+    ----------
+    slope
+        Of the remainder, at the draws of ``d``.
+    others
+        What the other units' slopes do to each unit: ``Sigma`` times them, off its diagonal.
+    """
+
+    chains: slice
+    deltas: FloatArray
+    slope: FloatArray
+    others: FloatArray
+
+    def by_chain(self, per_draw: FloatArray) -> FloatArray:
+        count = self.chains.stop - self.chains.start
+        return per_draw.reshape(len(per_draw), count, -1).sum(axis=2)
+
+    def stein_totals(self, tables: SteinTables) -> FloatArray:
+        """A column for each chain."""
+        count = self.chains.stop - self.chains.start
+        parts = (np.hsplit(values, count) for values in (self.deltas, self.others))
+        return np.column_stack(list(map(tables.totals, *parts)))
+
+
+def batches_of(draws: Draws) -> Iterator[Batch]:
+    base, size = draws.approximation, len(draws.z)
+    root_dot = base.conditional.rough_root_dot
+    cells = max(1 << 20, CHAINS * size)
+    for part in blocks(draws.iterations, size, cells):
+        for chains in blocks(CHAINS, size * (part.stop - part.start), cells):
+            z = draws.z[:, part, chains].transpose(0, 2, 1).reshape(size, -1)
+            slope = base.remainder_slope(deltas := root_dot(z))
+            others = (
+                root_dot(root_dot(slope, True))
+                - base.conditional.variance[:, None] * slope
+            )
+            yield Batch(chains, deltas, slope, others)
 
 
 class SteinTables:
@@ -117,15 +152,13 @@ class Correction:
         conditional = self._base.conditional
         totals = np.zeros((self._base.data.problem.size, CHAINS))
         of_structure = slice(self._p, self._p + len(self._free))
-        for k, deltas, slope in chain_batches(draws):
-            alpha, others = conditional.solve(slope)
-            others -= conditional.variance[:, None] * slope
-            totals[:, k] -= self._tables.totals(deltas, others)
+        w, variance = conditional.w[:, None], conditional.variance[:, None]
+        for batch in batches_of(draws):
+            totals[:, batch.chains] -= batch.stein_totals(self._tables)
             if self._free:
-                forms = conditional.prior.derivative_forms(alpha)[self._free].sum(
-                    axis=1
-                )
-                own = self._widening @ (slope**2).sum(axis=1)
-                totals[of_structure, k] += (forms - own) / 2
+                alpha = (1 - w * variance) * batch.slope - w * batch.others
+                forms = conditional.prior.derivative_forms(alpha)[self._free]
+                own = matmul(self._widening, batch.slope**2)
+                totals[of_structure, batch.chains] += batch.by_chain(forms - own) / 2
         totals[self._p :] = self._base.data.problem.to_logs.T @ totals[self._p :]
         return totals

@@ -13,7 +13,7 @@ from ..problem import Problem, Tick, silent
 from ..search.optimize import Box, Expansion, newton
 from .likelihood import MonteCarloExpansion, MonteCarloSurface, noise_of_mean
 from .mixing import Mixing
-from .sampler import ITERATIONS, Sampler
+from .sampler import Sampler
 
 # A maximum has settled if the anchor's draws are still this effective there.
 _SETTLED_OVERLAP = 0.9
@@ -72,7 +72,7 @@ def step_tolerance(mc_tol: float) -> float:
 
 
 def _first_sample(sampler: Sampler, anchor: FloatArray) -> MonteCarloSurface:
-    draws = sampler.run_until_mixed(sampler.affordable(ITERATIONS // 2))
+    draws = sampler.run_until_mixed(sampler.first_length)
     return MonteCarloSurface(draws, anchor, sampler.tick)
 
 

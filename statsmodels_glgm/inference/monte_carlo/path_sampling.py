@@ -8,6 +8,7 @@ simulated as in `correction` at a few temperatures.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,11 +17,17 @@ from ..._util.arrays import FloatArray
 from ..approximation import Approximation
 from ..problem import Tick, silent
 from ..tilted import Tilted
-from .correction import SteinTables, chain_batches
-from .sampler import CHAINS, ITERATIONS, Sampler
+from .correction import SteinTables, batches_of
+from .sampler import CHAINS, ITERATIONS, Draws, Sampler
 
 # The Monte Carlo error aimed at, and how much longer than its first run a rung may be.
 _TARGET_ERROR, _MOST_GROWTH = 0.015, 6
+# The nodes above zero, and their weights.
+_NARROW_RULE = np.array([0.5, 1.0]), np.array([4, 1]) / 6
+_WIDE_RULE = (
+    (1 + np.array([-1, 0, 1, (7 / 3) ** 0.5]) * (3 / 7) ** 0.5) / 2,
+    np.array([49, 64, 49, 9]) / 180,
+)
 
 
 def _tempered(base: Approximation, temperature: float) -> Tilted:
@@ -30,46 +37,55 @@ def _tempered(base: Approximation, temperature: float) -> Tilted:
     return Tilted(data, base.mean, temperature * base.alpha, precision, tilted.sd)
 
 
-def _excess(
-    base: Approximation,
-    temperature: float,
-    error: float,
-    rng: np.random.Generator,
-    tick: Tick,
-) -> FloatArray:
-    """Each chain's estimate of the mean remainder less its tilted mean."""
-    tilted, sampler = (
-        _tempered(base, temperature),
-        Sampler(base, rng, tick, temperature),
+def _excess(base: Approximation, temperature: float) -> Callable[[Draws], FloatArray]:
+    """Takes draws to each chain's estimate of the mean remainder less its tilted mean."""
+    tables = SteinTables(
+        _tempered(base, temperature), lambda deltas: [base.remainder(deltas)]
     )
-    tables = SteinTables(tilted, lambda deltas: [base.remainder(deltas)])
-    length = sampler.affordable(ITERATIONS // 2)
-    runs: list[FloatArray] = []
-    while len(runs) < _MOST_GROWTH:
-        draws = sampler.run(length) if runs else sampler.run_until_mixed(length)
+
+    def by_chain(draws: Draws) -> FloatArray:
         totals = np.zeros(CHAINS)
-        for k, deltas, slope in chain_batches(draws):
-            others = base.conditional.solve(slope)[1] - tilted.sd[:, None] ** 2 * slope
-            totals[k] -= temperature * tables.totals(deltas, others)[0]
-        runs.append(totals / draws.iterations)
-        if np.mean(runs, axis=0).std(ddof=1) <= error * np.sqrt(CHAINS):
-            break
+        for batch in batches_of(draws):
+            totals[batch.chains] -= temperature * batch.stein_totals(tables)[0]
+        return totals / draws.iterations
+
+    return by_chain
+
+
+def _simulated(
+    sampler: Sampler, excess: Callable[[Draws], FloatArray], error: float
+) -> FloatArray:
+    length, runs = sampler.first_length, []
+    most = _MOST_GROWTH * sampler.affordable(ITERATIONS // 2) // length
+    runs.append(excess(sampler.run_until_mixed(length)))
+    while len(runs) < most and np.mean(runs, axis=0).std(ddof=1) > error * np.sqrt(
+        CHAINS
+    ):
+        runs.append(excess(sampler.run(length)))
     return np.mean(runs, axis=0)
 
 
 def log_likelihood(
-    base: Approximation, rng: np.random.Generator, tick: Tick = silent
+    draws: Draws, rng: np.random.Generator, tick: Tick = silent
 ) -> tuple[float, float]:
-    """Return the log-likelihood, and its Monte Carlo error."""
-    nodes, weights = np.polynomial.legendre.leggauss(2 if base.tilted.is_narrow else 4)
+    """Return the log-likelihood where `draws` were made, and its Monte Carlo error.
+
+    By Lobatto's rule, whose ends are free: the excess is zero at the first, and the
+    posterior's own draws give it at the last.
+    """
+    base = draws.approximation
     # A wall in a likelihood acts at once as t leaves zero, so the rule is in its root.
-    root = (nodes + 1) / 2
-    power = 1 if base.tilted.is_narrow else 2
-    weights = weights / 2 * power * root ** (power - 1)
-    share = _TARGET_ERROR / np.sqrt(len(root))
-    by_chain = sum(
-        weight * _excess(base, temperature, share / weight, rng, tick)
-        for temperature, weight in zip(root**power, weights, strict=True)
+    power, (roots, weights) = (
+        (1, _NARROW_RULE) if base.tilted.is_narrow else (2, _WIDE_RULE)
     )
+    weights = weights * power * roots ** (power - 1)
+    by_chain = weights[-1] * _excess(base, 1.0)(draws.first(ITERATIONS))
+    target, steps = _TARGET_ERROR / np.sqrt(len(roots)), 2
+    for temperature, weight in zip(roots[:-1] ** power, weights[:-1], strict=True):
+        sampler = Sampler(base, rng, tick, temperature, steps)
+        by_chain += weight * _simulated(
+            sampler, _excess(base, temperature), target / weight
+        )
+        steps = sampler.steps
     error = np.std(by_chain, ddof=1) / np.sqrt(CHAINS)
     return base.tilted_likelihood + float(np.mean(by_chain)), float(error)

@@ -9,12 +9,12 @@ makes the posterior exact however poor the approximation.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..._util.arrays import BoolArray, FloatArray, blocks
+from ..._util.arrays import IN_CACHE, BoolArray, FloatArray, blocks
 from ..approximation import Approximation
 from ..problem import Tick, silent
 from .jumps import Jumps
@@ -23,7 +23,8 @@ from .mixing import Mixing, effective_size, rhat_limit, split_rhat
 CHAINS = 32
 ITERATIONS = 64
 FEWEST_ITERATIONS = 16
-_TARGET_ACCEPTANCE = 0.8
+_TARGET_ACCEPTANCE, _HOPELESS = 0.8, 0.5
+_VAST = 20_000
 _MOST_STEPS = 64
 # The most numbers kept in one set of draws.
 _STORAGE = 40_000_000
@@ -63,6 +64,11 @@ class Draws:
             float(np.average([self.acceptance, later.acceptance], weights=lengths)),
         )
 
+    def first(self, iterations: int) -> Draws:
+        return replace(
+            self, z=self.z[:, :iterations], remainder=self.remainder[:iterations]
+        )
+
     def watched(self) -> list[FloatArray]:
         parts = blocks(len(self.z), self.remainder.size, cells=1 << 19)
         return [self.remainder[None], *(self.z[part] for part in parts)]
@@ -85,23 +91,24 @@ class Sampler:
         rng: np.random.Generator,
         tick: Tick = silent,
         temperature: float = 1.0,
+        steps: int = 2,
     ) -> None:
         self.approximation, self.rng, self.tick = approximation, rng, tick
-        self._temperature, self.steps = temperature, 2
+        self._temperature, self.steps = temperature, steps
         self._slope, self._jumps = _cheap_slope(approximation), Jumps(approximation)
         conditional = approximation.conditional
         self._z = rng.standard_normal((conditional.dimension, CHAINS))
-        delta = conditional.root_dot(self._z)
+        delta = conditional.rough_root_dot(self._z)
         self._force = self._force_at(delta)
         self._remainder = approximation.remainder(delta).sum(axis=0)
         self._warm_up()
 
     def _force_at(self, delta: FloatArray) -> FloatArray:
-        return self.approximation.conditional.root_transpose_dot(self._slope(delta))
+        return self.approximation.conditional.rough_root_dot(self._slope(delta), True)
 
     def _move(self) -> BoolArray:
         """One transition: a quarter turn, which would make a Gaussian independent."""
-        rng, z, force = self.rng, self._z, self._force
+        rng, z, force = self.rng, self._z.copy(), self._force
         # Varied step sizes avoid resonance and let a chain leave a steep tail.
         step = np.pi / 2 / self.steps * rng.uniform(0.75, 1.25, CHAINS)
         cos, sin, kick = np.cos(step), np.sin(step), step * self._temperature
@@ -109,9 +116,11 @@ class Sampler:
         before = _energy(z, momentum) - self._temperature * self._remainder
         with np.errstate(over="ignore", invalid="ignore"):  # divergences are rejected
             for k in range(self.steps):
-                momentum += (kick if k else kick / 2) * force
-                z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
-                delta = self.approximation.conditional.root_dot(z)
+                for rows in blocks(len(z), CHAINS, cells=IN_CACHE):
+                    pushed = momentum[rows] + (kick if k else kick / 2) * force[rows]
+                    momentum[rows] = cos * pushed - sin * z[rows]
+                    z[rows] = cos * z[rows] + sin * pushed
+                delta = self.approximation.conditional.rough_root_dot(z)
                 force = self._force_at(delta)
             momentum += kick / 2 * force
             remainder = self.approximation.remainder(delta).sum(axis=0)
@@ -142,16 +151,34 @@ class Sampler:
 
     def _warm_up(self) -> None:
         """Add steps until most moves are accepted, then let the chains settle."""
-        settled = 0
+        settled, enough = 0, 1 if self._is_vast else 2
         for _ in range(30):
-            accepted = np.mean([self._move() for _ in range(4)], axis=0)
-            self._rescue(stuck=accepted == 0)
+            moves = [self._move()]
+            # With many units, too few steps fail in every chain, and that shows at once.
+            if moves[0].mean() > _HOPELESS or not self._is_costly:
+                moves += [self._move() for _ in range(3)]
+            accepted = np.mean(moves, axis=0)
+            self._rescue(stuck=(accepted == 0) & (len(moves) > 1))
             settled += 1
             if accepted.mean() < _TARGET_ACCEPTANCE and self.steps < _MOST_STEPS:
                 self._add_steps()
                 settled = 0
-            if settled == 2:
+            if settled == enough:
                 return
+
+    @property
+    def _is_costly(self) -> bool:
+        return self.approximation.data.problem.is_costly
+
+    @property
+    def _is_vast(self) -> bool:
+        """Of so many nearly Gaussian units that a few draws say all that is needed."""
+        return len(self._z) >= _VAST and self.approximation.tilted.is_narrow
+
+    @property
+    def first_length(self) -> int:
+        """Of a run that a tolerance may go on to lengthen."""
+        return self.affordable(ITERATIONS // (4 if self._is_costly else 2))
 
     def _add_steps(self) -> None:
         self.steps = min(int(np.ceil(1.5 * self.steps)), _MOST_STEPS)
@@ -174,12 +201,16 @@ class Sampler:
     def affordable(self, iterations: int) -> int:
         """Fewer iterations in a large problem, where each tells more and costs more."""
         cells = CHAINS * max(len(self._z), len(self.approximation.data.eta))
-        return max(min(iterations, _BUDGET // cells), FEWEST_ITERATIONS)
+        return max(
+            min(iterations, _BUDGET // cells), FEWEST_ITERATIONS // (1 + self._is_vast)
+        )
 
     def most_iterations(self, first: int) -> int:
         """The longest run that a tolerance may demand, after a `first` one."""
         moves = min(_MOST_MOVES, _MOST_MOVED // len(self._z))
-        return max(moves // self.steps, 8 * first)
+        return max(
+            moves // self.steps, 8 * max(first, self.affordable(ITERATIONS // 2))
+        )
 
     def remainders(self, iterations: int) -> FloatArray:
         """Run without keeping the positions."""
@@ -213,15 +244,15 @@ def _cheap_slope(approximation: Approximation) -> Callable[[FloatArray], FloatAr
     spacing = np.sqrt(approximation.conditional.variance)[:, None]
     spacing *= 2 * reach / intervals
     nodes = np.arange(intervals + 1) - intervals / 2
-    table = np.hstack(
-        [approximation.remainder_slope(spacing * k) for k in nodes]
-    ).ravel()
+    table = approximation.remainder_slope(spacing * nodes).ravel()
     rises = np.diff(table)
     first = (intervals + 1) * np.arange(n_units)[:, None]
 
     def interpolate(delta: FloatArray) -> FloatArray:
         position = delta / spacing + intervals / 2
         cell = np.clip(position.astype(np.intp), 0, intervals - 1)
-        return table[first + cell] + (position - cell) * rises[first + cell]
+        position -= cell
+        cell += first
+        return table.take(cell) + position * rises.take(cell)
 
     return interpolate

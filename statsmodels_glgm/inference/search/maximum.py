@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._util.arrays import FloatArray
 from ..._util.errors import NumericalError
-from .optimize import Box, Expansion, SmoothSurface, climb, newton
+from .optimize import Box, Expansion, SmoothSurface, climb_from_each, newton
 from .start import Search
 
 #: A search stops this many standard errors from the maximum; one last step follows.
@@ -97,7 +97,7 @@ def highest_from(
     # The curvature is taken where the climb ends; small surveys need that closer.
     tolerance = CONVERGED / 10 if is_small else CONVERGED
     most = min(maxiter, _MOST_ROUGH_STEPS)
-    ends = [climb(surface, box, start, tolerance, most) for start in starts]
+    ends = climb_from_each(surface, box, starts, tolerance, most)
     end, steps = max(ends, key=lambda found: _credible_height(surface, found[0]))
     top, more = newton(surface, box, end.x, CONVERGED, maxiter - steps)
     return top, steps + more

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -137,6 +138,11 @@ class Expansion:
             kept = np.delete(kept, np.argmax(np.abs(vectors[:, 0])))
         return np.isin(np.arange(len(self.x)), np.r_[np.arange(p), p + kept])
 
+    def is_sharp(self, error: float = VAGUE) -> bool:
+        """Whether every log has a standard error, and one below this."""
+        variances = self.covariance.diagonal()[self.box.n_coef :]
+        return bool(self.determined.all() and (variances < error**2).all())
+
     @property
     def concave_in_coefficients(self) -> bool:
         p = self.box.n_coef
@@ -195,6 +201,10 @@ class SmoothSurface(Surface):
     def rough_information(self, x: FloatArray) -> FloatArray:
         """A cheap, positive semi-definite stand-in for the information."""
 
+    def sharpen(self, distance: float) -> bool:
+        """Be as exact as suits a maximum so far away; say if the latest value was not."""
+        return False
+
     def cautious_value(self, x: FloatArray) -> float:
         """The log-likelihood, less whatever an approximation may have added to it."""
         return self.value(x)
@@ -250,31 +260,74 @@ def _uphill(surface: Surface, here: Expansion) -> FloatArray | None:
 
 
 def climb(
-    surface: SmoothSurface, box: Box, x: FloatArray, tolerance: float, maxiter: int
+    surface: SmoothSurface,
+    box: Box,
+    x: FloatArray,
+    tolerance: float,
+    maxiter: int,
+    known: Sequence[Expansion] = (),
 ) -> tuple[Expansion, int]:
     """Scoring by the rough information, corrected by BFGS updates from the latest steps.
 
     A general-purpose method such as L-BFGS-B has to learn the ridge between a
-    variance and a range, which costs more factorisations.
+    variance and a range, which costs more factorisations. It stops early if it is
+    heading for a `known` maximum.
     """
     secants: list[tuple[FloatArray, FloatArray]] = []
-    value, gradient = surface.value_and_gradient(x)
-    for iteration in range(maxiter + 1):
+
+    def expansion(x: FloatArray, before: Expansion | None) -> Expansion:
+        value, gradient = surface.value_and_gradient(x)
         information = surface.rough_information(x)
-        for step, change in secants[-max(3, len(x) - box.n_coef) :]:
+        latest = [(x - before.x, before.gradient - gradient)] if before else []
+        for step, change in (secants + latest)[-max(3, len(x) - box.n_coef) :]:
             expected = information @ step
             if change @ step > 0.02 * (expected @ step) > 0:
                 information = information + np.outer(change, change) / (change @ step)
                 information -= np.outer(expected, expected) / (expected @ step)
-        here = Expansion(box, x, value, gradient, information)
+        found = Expansion(box, x, value, gradient, information)
+        if surface.sharpen(found.distance):
+            return expansion(x, before)
+        secants.extend(latest)
+        return found
+
+    surface.sharpen(np.inf)
+    here = expansion(x, None)
+    for iteration in range(maxiter + 1):
         if surface.has_arrived(here, tolerance) or iteration == maxiter:
+            break
+        if any(_is_heading_for(here, end) for end in known):
             break
         if (better := _uphill(surface, here)) is None:
             break
-        x = better
-        value, gradient = surface.value_and_gradient(x)
-        secants.append((x - here.x, here.gradient - gradient))
+        here = expansion(better, here)
+    surface.sharpen(0.0)
     return here, iteration
+
+
+def _is_heading_for(here: Expansion, end: Expansion) -> bool:
+    """Whether it is lower, within a standard error, and its step leads much nearer."""
+    now, then = (
+        gap @ end.information @ gap
+        for gap in (here.x - end.x, here.x + here.step - end.x)
+    )
+    return bool(
+        here.value < end.value and end.is_sharp() and now < 1 and then < now / 4
+    )
+
+
+def climb_from_each(
+    surface: SmoothSurface,
+    box: Box,
+    starts: list[FloatArray],
+    tolerance: float,
+    maxiter: int,
+) -> list[tuple[Expansion, int]]:
+    ends: list[tuple[Expansion, int]] = []
+    for start in starts:
+        ends.append(
+            climb(surface, box, start, tolerance, maxiter, [end for end, _ in ends])
+        )
+    return ends
 
 
 def newton(

@@ -10,7 +10,15 @@ import numpy as np
 from ..._util.arrays import BoolArray, FloatArray
 from ..ep import EPSurface
 from .maximum import CONVERGED, is_clear
-from .optimize import FLAT_TOLERANCE, VAGUE, Box, Expansion, climb, newton
+from .optimize import (
+    FLAT_TOLERANCE,
+    VAGUE,
+    Box,
+    Expansion,
+    climb,
+    climb_from_each,
+    newton,
+)
 
 # A likelihood that ends less than this below its best has not turned down.
 _NO_FALL = 0.01
@@ -49,14 +57,24 @@ def _ascend(
     maxiter: int,
     needs_curvature: bool,
 ) -> tuple[Expansion, int]:
-    to_y, most = surface.rescaling.to_y, min(maxiter, _MOST_STEPS)
-    ends = [climb(surface, box, to_y(x), 2 * CONVERGED, most) for x in starts]
+    to_y, most, problem = (
+        surface.rescaling.to_y,
+        min(maxiter, _MOST_STEPS),
+        surface.problem,
+    )
+    # Whatever follows takes the true curvature, and with it the last step.
+    is_first_stage = problem.is_costly and not needs_curvature
+    tolerance = FLAT_TOLERANCE if is_first_stage else 2 * CONVERGED
+    ends = climb_from_each(surface, box, list(map(to_y, starts)), tolerance, most)
     top, steps = max(ends, key=lambda end: end[0].value)
     # The rough information cannot see how flat a ridge is, so a climb may stop on one.
     is_sharp = (top.covariance.diagonal()[top.box.n_coef :] < VAGUE**2).all()
     is_settled = (
         top.distance <= 2 * CONVERGED and is_sharp and surface.is_near_hint(top.x)
     )
+    if is_first_stage and top.distance <= tolerance:
+        # On 0/1 data the rough information can be several times too large.
+        is_settled |= top.is_sharp(VAGUE / (4 if problem.is_binary else 2))
     if is_settled and not needs_curvature:
         return top, steps
     top, more = newton(surface, box, top.x, CONVERGED, maxiter - steps)

@@ -47,38 +47,77 @@ def cholesky_upper_in_place(matrix: FloatArray) -> None:
         raise NumericalError(INDEFINITE)
 
 
-def semidefinite_cholesky(matrix: FloatArray) -> FloatArray:
-    """Factorise after raising the diagonal by about a part in a billion."""
+def semidefinite_cholesky(lower: Callable[[], FloatArray]) -> FloatArray:
+    """Factorise a fresh triangle, after raising its diagonal by about a part in a billion."""
     for jitter in (1e-9, 1e-7, 1e-5):
-        raised = matrix.copy()
-        np.fill_diagonal(raised, matrix.diagonal() * (1 + jitter))
+        raised = np.asfortranarray(lower())
+        np.fill_diagonal(raised, raised.diagonal() * (1 + jitter))
         try:
-            return cholesky(raised)
+            return cholesky(raised.T)
         except NumericalError:
             continue
     raise NumericalError(INDEFINITE)
 
 
 def cholesky_solve(factor: FloatArray, b: FloatArray) -> FloatArray:
+    if b.ndim == 1 and b.size:
+        return blas.dtrsv(factor, blas.dtrsv(factor, b, lower=1), lower=1, trans=1)
     return lapack.dpotrs(factor, b, lower=1)[0] if b.size else b
 
 
+def symmetric(lower: FloatArray) -> FloatArray:
+    """From its lower triangle, with zeros above."""
+    whole = np.add(lower, lower.T, order="C")
+    np.fill_diagonal(whole, lower.diagonal())
+    return whole
+
+
 def cholesky_inverse(factor: FloatArray) -> FloatArray:
-    lower = lapack.dpotri(factor, lower=1)[0]
-    inverse = np.add(lower, lower.T, order="C")
-    np.fill_diagonal(inverse, lower.diagonal())
-    return inverse
+    return symmetric(lapack.dpotri(factor, lower=1)[0])
+
+
+def symmetric_dot(matrix: FloatArray, b: FloatArray) -> FloatArray:
+    return blas.dsymv(1.0, matrix.T, b) if b.ndim == 1 else matmul(matrix, b)
+
+
+def symmetric_forms(matrix: FloatArray, b: FloatArray) -> FloatArray:
+    """``b' matrix b`` for each column, from one triangle."""
+    halves = np.einsum("ij,ij->j", b, lower_dot(matrix.T, b))
+    return 2 * halves - np.einsum("i,ij,ij->j", matrix.diagonal(), b, b)
+
+
+def inner(a: FloatArray, b: FloatArray) -> float:
+    return float(blas.ddot(a.ravel(), b.ravel()))
 
 
 def lower_inverse(factor: FloatArray) -> FloatArray:
     return lapack.dtrtri(factor, lower=1)[0]
 
 
-def lower_dot(factor: FloatArray, b: FloatArray, transpose: bool = False) -> FloatArray:
+def lower_gram(lower: FloatArray) -> FloatArray:
+    """The lower triangle of ``lower.T @ lower``."""
+    return lapack.dlauum(lower, lower=1)[0]
+
+
+def lower_dot(
+    factor: FloatArray, b: FloatArray, transpose: bool = False, overwrite: bool = False
+) -> FloatArray:
     """``factor @ b``, or ``factor.T @ b``."""
     if b.flags.f_contiguous and not b.flags.c_contiguous:
-        return blas.dtrmm(1.0, factor, b, lower=1, trans_a=transpose)
-    return blas.dtrmm(1.0, factor, b.T, side=1, lower=1, trans_a=not transpose).T
+        return blas.dtrmm(
+            1.0, factor, b, lower=1, trans_a=transpose, overwrite_b=overwrite
+        )
+    return blas.dtrmm(
+        1.0, factor, b.T, side=1, lower=1, trans_a=not transpose, overwrite_b=overwrite
+    ).T
+
+
+def single_lower_dot(factor: FloatArray, b: FloatArray, transpose: bool) -> FloatArray:
+    """`lower_dot` for a factor in single precision."""
+    single = b.astype(np.float32, order="C").T
+    return blas.strmm(
+        1.0, factor, single, side=1, lower=1, trans_a=not transpose, overwrite_b=1
+    ).T.astype(float)
 
 
 def lower_solve(

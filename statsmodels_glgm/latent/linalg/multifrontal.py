@@ -6,15 +6,18 @@ fronts of a nested dissection. Vectors are in the elimination order.
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from ..._util.arrays import FloatArray, IntArray
+from ..._util.compiled import compiled
 from . import matrix as mx
 from .dissection import dissect
+
+# Unsigned, so that a compiled loop need not look for negative indices.
+Places = NDArray[np.uint32]
 
 
 class Pattern:
@@ -24,32 +27,33 @@ class Pattern:
         order, self.fronts = dissect(graph, positions)
         #: Each node's place in the elimination order.
         self.rank, self.size = np.argsort(order), len(order)
-        row, column = (self.rank[index] for index in graph.nonzero())
-        self._keys = np.sort((column * self.size + row)[row >= column])
-        column, row = np.divmod(self._keys, self.size)
-        self.n_entries = len(self._keys)
+        rank = self.rank.astype(np.int32)
+        row, column = rank.repeat(np.diff(graph.indptr)), rank[graph.indices]
+        row, column = (index[row >= column] for index in (row, column))
+        #: Of the entries, rising: the column times the size, plus the row.
+        self.keys = np.sort(column.astype(np.intp) * self.size + row)
+        column, row = np.divmod(self.keys, self.size)
+        self.n_entries = len(self.keys)
         #: How often each entry occurs in the whole matrix.
-        self.multiplicity = np.where(row == column, 1.0, 2.0)
+        self.multiplicity = 2 - (row == column).astype(np.int8)
         self.diagonal = np.flatnonzero(row == column)
         #: For each front: its entries, and their flat places in its first columns.
         self.entries: list[tuple[slice, IntArray]] = []
         #: For each front: where its boundary lies in its parent.
-        self.in_parent: dict[int, IntArray] = {}
-        self.parent = np.full(len(self.fronts), -1)
-        for k, front in enumerate(self.fronts):
+        self.in_parent: dict[int, Places] = {}
+        for front in self.fronts:
             part = slice(*np.searchsorted(column, [front.own.start, front.own.stop]))
             places = np.searchsorted(front.nodes, row[part]) * front.size
             self.entries.append((part, places + column[part] - front.start))
             for child in front.children:
                 self.in_parent[child] = np.searchsorted(
                     front.nodes, self.fronts[child].boundary
-                )
-                self.parent[child] = k
+                ).astype(np.uint32)
 
     def slots(self, a: IntArray, b: IntArray) -> IntArray:
         """The place in the vector of entry ``(a, b)``, which must be in the pattern."""
         return np.searchsorted(
-            self._keys, np.minimum(a, b) * self.size + np.maximum(a, b)
+            self.keys, np.minimum(a, b) * self.size + np.maximum(a, b)
         )
 
     @property
@@ -58,24 +62,6 @@ class Pattern:
         widths = np.array([len(front.nodes) for front in self.fronts], dtype=float)
         factor = widths @ [front.size for front in self.fronts]
         return 8 * float(3 * factor + 5 * widths.max() ** 2)
-
-    @cached_property
-    def runs(self) -> dict[int, list[tuple[int, int, int]]]:
-        """Each boundary as stretches that stay together in the parent."""
-        runs = {}
-        for child, places in self.in_parent.items():
-            own = self.fronts[self.parent[child]].size
-            starts = np.flatnonzero((np.diff(places, prepend=-2) > 1) | (places == own))
-            stops = np.r_[starts[1:], len(places)]
-            runs[child] = list(
-                zip(
-                    starts.tolist(),
-                    stops.tolist(),
-                    places[starts].tolist(),
-                    strict=True,
-                )
-            )
-        return runs
 
 
 class SparseFactor:
@@ -95,13 +81,7 @@ class SparseFactor:
             part, places = pattern.entries[k]
             panel.ravel()[places] = values[part]
             for child in front.children:
-                _extend_add(
-                    panel,
-                    update,
-                    updates.pop(child),
-                    pattern.in_parent[child],
-                    pattern.runs[child],
-                )
+                _extend_add(panel, update, updates.pop(child), pattern.in_parent[child])
             # Seen from Fortran, these C-ordered lower triangles are upper ones.
             pivot, below = panel[:own].T, panel[own:].T
             mx.cholesky_upper_in_place(pivot)
@@ -116,10 +96,18 @@ class SparseFactor:
 
     def forward(self, b: FloatArray) -> FloatArray:
         """``L^-1 b``, in place."""
+        if not b.size:
+            return b
+        b = np.ascontiguousarray(b)
         for front, step in zip(self.pattern.fronts, self._steps, strict=True):
             moved = mx.matmul(step, b[front.own])
             b[front.own] = moved[: front.size]
-            b[front.boundary] += moved[front.size :]
+            if len(moved) > front.size:
+                _add_rows(
+                    b.reshape(len(b), -1),
+                    front.boundary,
+                    moved.reshape(len(moved), -1)[front.size :],
+                )
         return b
 
     def backward(self, b: FloatArray) -> FloatArray:
@@ -127,7 +115,7 @@ class SparseFactor:
         for front, step in zip(
             self.pattern.fronts[::-1], self._steps[::-1], strict=True
         ):
-            b[front.own] = mx.matmul(step.T, b[front.nodes])
+            b[front.own] = mx.matmul(step.T, b.take(front.nodes, axis=0))
         return b
 
     def selected_inverse(self) -> FloatArray:
@@ -137,12 +125,18 @@ class SparseFactor:
         for k in reversed(range(len(pattern.fronts))):
             front, step = pattern.fronts[k], self._steps[k]
             own, outer = front.size, inherited.pop(k, np.empty((0, 0)))
-            panel = np.vstack([step[:own], mx.matmul(outer, step[own:])])
+            panel = step.copy()
+            if len(outer):  # of which only the lower triangle is set
+                blas.dsymm(
+                    1.0, outer.T, step[own:].T, c=panel[own:].T, side=1, overwrite_c=1
+                )
             panel[:own] = mx.matmul(step.T, panel)
-            part, places = pattern.entries[k]
-            values[part] = panel.ravel()[places]
+            part, flat = pattern.entries[k]
+            values[part] = panel.take(flat)
             for child in front.children:
-                inherited[child] = _submatrix(panel, outer, pattern.in_parent[child])
+                places = pattern.in_parent[child]
+                inherited[child] = np.empty((len(places), len(places)))
+                _submatrix(panel, outer, places, inherited[child])
         return values
 
     def inverse_forms(self, vectors: sparse.csr_array) -> FloatArray:
@@ -177,34 +171,42 @@ class SparseFactor:
         return forms
 
 
+@compiled
 def _extend_add(
-    panel: FloatArray,
-    update: FloatArray,
-    child: FloatArray,
-    places: IntArray,
-    runs: list[tuple[int, int, int]],
+    panel: FloatArray, update: FloatArray, child: FloatArray, places: Places
 ) -> None:
     """Add a child's lower triangle to a front's first columns and to the rest."""
-    own = panel.shape[1]
-    beyond = places - own
-    for start, stop, place in runs:
-        if place < own:
-            panel[places[start:], place : place + stop - start] += child[
-                start:, start:stop
-            ]
-        else:
-            place -= own
-            update[beyond[start:], place : place + stop - start] += child[
-                start:, start:stop
-            ]
+    own, inside = np.uint32(panel.shape[1]), 0
+    for i in range(len(places)):
+        inside += places[i] < own
+        source, target = child[i], panel[places[i]]
+        for j in range(inside):
+            target[places[j]] += source[j]
+        if inside <= i:
+            target = update[places[i] - own]
+            for j in range(np.uint32(inside), np.uint32(i + 1)):
+                target[np.uint32(places[j] - own)] += source[j]
 
 
-def _submatrix(panel: FloatArray, outer: FloatArray, places: IntArray) -> FloatArray:
-    """Rows and columns of a symmetric matrix held as its first columns and the rest."""
-    own = panel.shape[1]
-    k = int(np.searchsorted(places, own))
-    result, later = np.empty((len(places), len(places))), places[k:] - own
-    result[:, :k] = panel[places].take(places[:k], axis=1)
-    result[:k, k:] = result[k:, :k].T
-    result[k:, k:] = outer[later].take(later, axis=1)
-    return result
+@compiled
+def _submatrix(
+    panel: FloatArray, outer: FloatArray, places: Places, found: FloatArray
+) -> None:
+    """Gather the lower triangle that `_extend_add` would scatter."""
+    own, inside = np.uint32(panel.shape[1]), 0
+    for i in range(len(places)):
+        inside += places[i] < own
+        source, target = panel[places[i]], found[i]
+        for j in range(inside):
+            target[j] = source[places[j]]
+        if inside <= i:
+            source = outer[places[i] - own]
+            for j in range(np.uint32(inside), np.uint32(i + 1)):
+                target[j] = source[np.uint32(places[j] - own)]
+
+
+@compiled
+def _add_rows(b: FloatArray, rows: IntArray, values: FloatArray) -> None:
+    for i in range(len(rows)):
+        for c in range(b.shape[1]):
+            b[rows[i], c] += values[i, c]

@@ -101,7 +101,7 @@ class Term(ABC):
 
     @abstractmethod
     def matrix(self, values: Values) -> FloatArray:
-        """`covariance` among the units."""
+        """`covariance` among the units; or only its diagonal, if that is all."""
 
     @abstractmethod
     def matrix_derivatives(

@@ -91,6 +91,11 @@ class Intercepts(Effects):
     def level_derivatives(self, values: Values) -> list[FloatArray]:
         return [self.level_covariance(values)]
 
+    def matrix(self, values: Values) -> FloatArray:
+        if len(self.nodes) == self.units.size:
+            return self.variance(values, self.units)
+        return super().matrix(values)
+
     def matrix_derivatives(
         self, values: Values, matrix: FloatArray
     ) -> list[FloatArray]:

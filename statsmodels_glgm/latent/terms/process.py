@@ -92,7 +92,11 @@ class Process(Term):
         flat = separations.reshape(len(separations), -1)
         found = np.empty(flat.shape[1])
         for part in blocks(len(found), 1, cells=IN_CACHE):
-            np.multiply(self.correlation(values, flat[:, part]), self.level(values), out=found[part])
+            np.multiply(
+                self.correlation(values, flat[:, part]),
+                self.level(values),
+                out=found[part],
+            )
         return found.reshape(separations.shape[1:])
 
     def separation_from(self, points: Points, keys: FloatArray) -> FloatArray:
@@ -122,14 +126,18 @@ class Process(Term):
         return np.concatenate(parts, axis=1)
 
     def matrix(self, values: Values) -> FloatArray:
-        matrix = squareform(self.level(values) * self.correlation(values, self._pairs))
+        matrix = squareform(self._at(values, self._pairs))
         np.fill_diagonal(matrix, self.level(values))
         return self._loaded(matrix, self.units, self.units)
 
     def matrix_derivatives(
         self, values: Values, matrix: FloatArray
     ) -> list[FloatArray]:
-        changes = self.correlation_derivatives(values, self._pairs)
-        squares = (squareform(self.level(values) * change) for change in changes)
+        changes = np.empty((len(self.parameters) - 1, self._pairs.shape[1]))
+        for part in blocks(changes.shape[1], 1, cells=IN_CACHE):
+            found = self.correlation_derivatives(values, self._pairs[:, part])
+            for row, change in zip(changes, found, strict=True):
+                np.multiply(change, self.level(values), out=row[part])
+        squares = map(squareform, changes)
         loaded = (self._loaded(each, self.units, self.units) for each in squares)
         return [matrix, *loaded]
