@@ -473,7 +473,7 @@ class GLGM(GLM, GenericLikelihoodModel):
             with progress_bar(progress) as tick:
                 problem = self._problem = with_scaled_neighbours(self._problem, tick)
                 found = with_posterior_checks(
-                    problem, estimate(problem, settings, start, tick)
+                    problem, estimate(problem, settings, start, tick), tick
                 )
         except SeparationError as error:
             raise self._separation(error.direction, part) from None

@@ -10,7 +10,9 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def compiled(
+    function: Callable[Arguments, Result], may_reorder: bool = False
+) -> Callable[Arguments, Result]:
     """Such functions cannot call one another, and do not check their indices."""
 
     @cache
@@ -18,6 +20,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         import numba
 
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+        options["fastmath"] = {"reassoc", "contract"} if may_reorder else False
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # there is nowhere to write a cache
@@ -28,3 +31,8 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         return machine_code()(*args, **kwargs)
 
     return call
+
+
+def vectorised(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """The same, with sums taken in whichever order is the quickest."""
+    return compiled(function, may_reorder=True)

@@ -354,6 +354,7 @@ class EPSurface(SmoothSurface):
         del latest  # with the pop, this lets `refine` free each factor in turn
         found = refine(start.pop(), tolerance)
         self.has_failed |= not is_settled(found, tolerance)
+        self.noise, problem.latest_effects = found.conditional.logdet_error, found.mean
         self._tick("expectation propagation")
         if not np.isfinite(found.tilted_likelihood):
             raise NumericalError("Expectation propagation broke down.")

@@ -205,9 +205,11 @@ def _maximum(
     return with_stops(found, problem, summit)
 
 
-def with_posterior_checks(problem: Problem, found: Estimate) -> Estimate:
+def with_posterior_checks(
+    problem: Problem, found: Estimate, tick: Tick = silent
+) -> Estimate:
     """For a user's own fit; its refits share its covariance, and are spared this."""
-    effect = neighbor_effect(problem, found.x, found.covariance)
+    effect = neighbor_effect(problem, found.x, found.covariance, tick)
     return replace(
         found, neighbor_effect=effect, second_mode=second_mode(problem, found.x)
     )

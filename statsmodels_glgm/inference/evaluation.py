@@ -70,6 +70,8 @@ class Evaluation:
         if self.settings.method == "exact":
             return self.mode
         tolerance = ep.TIGHT if self.settings.method == "ep" else ep.CLOSE
+        if self.settings.method == "laplace" and self.problem.family.is_concave:
+            return ep.refine(self.mode, tolerance)
         return ep.approximation_at(self.problem, self.x, tolerance)
 
     @property
@@ -130,6 +132,10 @@ class Evaluation:
         if restricted := self._restricted:
             value, error = restricted.log_likelihood(tick)
             return value + Augmented.of(self.problem, None).to_restricted, error
+        value, error = self._log_likelihood(tick)
+        return value, float(np.hypot(error, self.gaussian.conditional.logdet_error / 2))
+
+    def _log_likelihood(self, tick: Tick) -> tuple[float, float]:
         if self.is_sampled:
             rng = self.settings.rng(Stream.LIKELIHOOD)
             base = self.approximation

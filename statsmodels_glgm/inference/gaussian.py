@@ -89,6 +89,7 @@ class GaussianSurface(SmoothSurface):
         x = np.r_[self._rough_coef + step, logs]
         posterior = rough.carried(problem.data(x), None, step)
         self._latest = LeastSquares(x, posterior, information)
+        self.noise = posterior.conditional.logdet_error
         self._tick("likelihood")
         return self._latest
 

@@ -82,7 +82,7 @@ def believing(
 
 def highest_mode(data: UnitLikelihood, prior: LatentPrior) -> Approximation:
     """From the prior's mean; and from `believing` too, where there may be several."""
-    modes = [find_mode(data, prior)]
+    modes = [find_mode(data, prior, data.problem.warm_start)]
     if not data.family.is_concave:
         with suppress(NumericalError):
             modes.append(find_mode(data, prior, start=believing(data, prior)))
@@ -316,6 +316,8 @@ class LaplaceSurface(SmoothSurface):
             max(allowed, slack),
         )
         self._latest, self._allowed = (x.copy(), tolerance, mode), allowed
+        self.noise = mode.conditional.logdet_error
+        problem.latest_effects = mode.mean
         self._tick("Laplace")
         return mode
 

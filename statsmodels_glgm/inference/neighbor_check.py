@@ -10,7 +10,7 @@ from .._util.arrays import FloatArray
 from .._util.errors import NumericalError
 from .._util.memory import TooLargeError
 from . import laplace
-from .problem import Problem
+from .problem import Problem, Tick, silent
 
 # With more sites than this, twice the neighbours would cost more than the fit did.
 _DOUBLED_UP_TO = 30_000
@@ -34,7 +34,7 @@ class NeighborEffect:
 
 
 def neighbor_effect(
-    problem: Problem, x: FloatArray, covariance: FloatArray
+    problem: Problem, x: FloatArray, covariance: FloatArray, tick: Tick = silent
 ) -> NeighborEffect | None:
     """One Newton step on the change in Laplace's likelihood, which stands for any.
 
@@ -45,19 +45,18 @@ def neighbor_effect(
         return None
     more = neighbors if sites <= _DOUBLED_UP_TO else (neighbors + 1) // 2
     tried = min(neighbors + more, sites - 1)
-    guess = laplace.find_mode(problem.data(x), problem.prior(x), tolerance=1e-8).mean
 
-    def measured(model: Problem) -> tuple[FloatArray, FloatArray, FloatArray]:
-        mode = laplace.find_mode(
-            model.data(x), model.prior(x), guess, guess_tolerance=np.inf
-        )
+    def measured(
+        model: Problem, guess: FloatArray | None, slack: float
+    ) -> tuple[FloatArray, ...]:
+        mode = laplace.find_mode(model.data(x), model.prior(x), guess, 1e-8, slack)
+        tick("checking the neighbors")
         return laplace.gradient(mode), mode.mean, mode.conditional.variance
 
-    slope, mean, variance = measured(problem)
+    slope, mean, variance = measured(problem, problem.warm_start, 0.0)
     try:
-        finer_slope, finer_mean, _ = measured(
-            Problem(replace(problem.spec, neighbors=tried))
-        )
+        finer = Problem(replace(problem.spec, neighbors=tried), problem.structure)
+        finer_slope, finer_mean, _ = measured(finer, mean, np.inf)
     except (TooLargeError, NumericalError):
         return None
     step = covariance @ (finer_slope - slope)

@@ -45,7 +45,7 @@ Tick = Callable[[str], None]
 _SMALLEST_PRECISION = 1e-100
 _ROWS_AT_ONCE = 1024
 # From so many units, factorisations are most of the work, and worth some care to spare.
-_COSTLY_FROM = 500
+_COSTLY_FROM, _WARM_FROM = 500, 10_000
 
 
 def silent(stage: str) -> None:
@@ -295,6 +295,14 @@ class Problem:
         self._standardise_inflation()
         #: Forms of this problem in which the coefficients are latent, as they are made.
         self.augmented: dict[str, Any] = {}
+        #: Of the units, wherever a search was last.
+        self.latest_effects: FloatArray | None = None
+
+    @property
+    def warm_start(self) -> FloatArray | None:
+        """For the only mode of a large model; it changes nothing but rounding."""
+        is_worth_it = self.structure.n_units >= _WARM_FROM and self.family.is_concave
+        return self.latest_effects if is_worth_it else None
 
     def _standardise_inflation(self) -> None:
         """Give the family's own coefficients the scale of the logs that they lie among."""

@@ -62,6 +62,8 @@ class Conditional(ABC):
     w: FloatArray
     #: ``log det(I + K W)``
     logdet: float
+    #: Its Monte Carlo error, where it is not exact.
+    logdet_error = 0.0
     #: The length of ``z``.
     dimension: int
 

@@ -16,7 +16,7 @@ from scipy import sparse
 from .._util.arrays import FloatArray, IntArray, Points, distinct_rows
 from .joint import Drawer, effects_drawer, process_drawer
 from .linalg import matrix as mx
-from .linalg.multifrontal import Pattern
+from .linalg.pattern import Pattern
 from .linalg.sets import Slots, add_squares, find_slots, gathered_dot
 from .terms.base import Values
 from .terms.effects import Effects

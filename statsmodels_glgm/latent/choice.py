@@ -17,9 +17,10 @@ from .terms.space_time import SpaceTimeField
 MOST_EXACT_SITES = 3000
 DEFAULT_NEIGHBORS = 20
 _ALWAYS_DENSE = 300
-# What a fit holds at once: about 14 dense matrices, or 8 triangles for each site.
+# What a fit holds at once: about 14 dense matrices, or, for each site, this much for
+# each pair of its neighbours.
 _BYTES_PER_PAIR = 14 * 8
-_BYTES_PER_NEIGHBOUR_PAIR = 32
+_BYTES_PER_NEIGHBOUR_PAIR = 13
 
 
 def default_neighbors(structure: Structure) -> int:

@@ -13,7 +13,6 @@ import numpy as np
 from scipy import sparse
 
 from .._util.arrays import FloatArray, IntArray, Points, along_rows
-from .._util.memory import require_memory
 from .base import (
     Conditional,
     LatentPrior,
@@ -23,7 +22,9 @@ from .base import (
     UnitProjection,
 )
 from .blocks import Block, EffectsBlock, ProcessBlock, Reach
-from .linalg.multifrontal import Pattern, SparseFactor
+from .linalg.incomplete import IncompletePattern
+from .linalg.multifrontal import FrontalPattern
+from .linalg.pattern import Pattern
 from .stations import StationBlock, suits_stations
 from .structure import Structure
 from .terms.base import Term
@@ -33,6 +34,8 @@ from .terms.space_time import SpaceTimeField
 
 # Up to this many effects, and units, a map is made by dense algebra.
 _MOST_FEATURES = 3500
+#: With a Vecchia field of so many nodes, an incomplete factor is tried first.
+INCOMPLETE_FROM = 4000
 
 
 def _incidence(
@@ -69,6 +72,38 @@ def _places(structure: Structure, blocks: list[Block]) -> FloatArray:
     return np.argsort(order)[:, None].astype(float)
 
 
+def _pattern_of(
+    blocks: list[Block], links: sparse.csr_array, centres: FloatArray
+) -> Pattern:
+    """An incomplete factor suits one large field, with a nugget and smooths; not groups."""
+    field = max(blocks, key=lambda block: (isinstance(block, ProcessBlock), block.size))
+    is_large = (
+        isinstance(field, ProcessBlock)
+        and field.size >= INCOMPLETE_FROM
+        and not field.ordering.is_exact
+    )
+    turns = [_turns(block, field) for block in blocks] if is_large else [None]
+    if any(each is None for each in turns):
+        return FrontalPattern(sparse.csr_array(links.T @ links), centres)
+    return IncompletePattern(
+        links, centres, np.hstack([t for t in turns if t is not None])
+    )
+
+
+def _turns(block: Block, field: Block) -> FloatArray | None:
+    """First the effects of single sites, then the field from fine to coarse, then smooths."""
+    if block is field:
+        return -np.arange(block.size, dtype=float)
+    if not isinstance(block, EffectsBlock):
+        return None
+    if block.size == block.width:
+        return np.full(block.size, np.inf)
+    pairs = np.unique(block.members[:, 0] * field.size + field.members[:, 0])
+    return (
+        np.full(block.size, -np.inf) if len(pairs) * block.width == block.size else None
+    )
+
+
 class SparseSolver(Solver):
     def __init__(self, structure: Structure, neighbors: int | None) -> None:
         self.structure = structure
@@ -82,12 +117,7 @@ class SparseSolver(Solver):
         counts = np.maximum(incidence.sum(axis=0), 1)[:, None]
         means = incidence.T @ _places(structure, blocks) / counts
         centres = np.vstack([b.centres(means[k : k + b.size]) for b, k in placed])
-        self.pattern = pattern = Pattern(sparse.csr_array(links.T @ links), centres)
-        require_memory(
-            pattern.working_bytes,
-            f"The factorisation of {pattern.size:,} latent effects",
-            "Use fewer neighbors, or fewer crossed groups, or fit regions in turn.",
-        )
+        self.pattern = pattern = _pattern_of(blocks, links, centres)
         for block, start in placed:
             block.settle(pattern, pattern.rank[start : start + block.size])
         members, loadings = (
@@ -100,6 +130,7 @@ class SparseSolver(Solver):
         #: For each pair of each unit's effects: its entry, and their loadings' product.
         self.unit_slots = pattern.slots(members[:, a], members[:, b])
         self.unit_products = loadings[:, a] * loadings[:, b]
+        self.pair_counts = np.where(a == b, 1.0, 2.0)
 
     def prior(self, values: dict[str, float]) -> SparsePrior:
         return SparsePrior(self, values)
@@ -156,11 +187,12 @@ class SparseConditional(Conditional):
         self.dimension, slots = self.solver.pattern.size, self.solver.unit_slots
         terms, entries = w[:, None] * self.solver.unit_products, prior.precision.copy()
         np.add.at(entries, slots.ravel(), terms.ravel())
-        self.factor = SparseFactor(self.solver.pattern, entries)
+        self.factor = self.solver.pattern.factorise(entries)
         self.logdet = self.factor.logdet - prior.logdet
+        self.logdet_error = self.factor.logdet_error
 
     def solve(self, b: FloatArray) -> tuple[FloatArray, FloatArray]:
-        mean = self.root_dot(self.root_transpose_dot(b))
+        mean = self.solver.incidence @ self.factor.solve(self.solver.gatherer @ b)
         return b - along_rows(self.w, b) * mean, mean
 
     @cached_property
@@ -171,8 +203,9 @@ class SparseConditional(Conditional):
     @cached_property
     def variance(self) -> FloatArray:
         slots = self.solver.unit_slots
-        weights = self.solver.unit_products * self.solver.pattern.multiplicity[slots]
-        return (self.covariance[slots] * weights).sum(axis=1)
+        return (
+            self.covariance[slots] * self.solver.unit_products
+        ) @ self.solver.pair_counts
 
     def logdet_gradient(self) -> FloatArray:
         parts = [part for part, _ in self.prior.parts]
@@ -205,7 +238,7 @@ class SparseConditional(Conditional):
         return lifted
 
     def feature_form(self) -> FloatArray:
-        return self.factor.backward(self.factor.forward(np.eye(self.dimension)))
+        return self.factor.solve(np.eye(self.dimension))
 
     def feature_reach(self) -> FloatArray:
         return self.solver.incidence @ self.feature_form()

@@ -175,6 +175,8 @@ class Surface(ABC):
 
     #: A looser tolerance, for where some parameter is not determined anyway.
     flat_tolerance = 0.0
+    #: Of its latest value, where a solver estimates a determinant.
+    noise = 0.0
 
     def has_arrived(self, here: Expansion, tolerance: float) -> bool:
         return here.distance <= tolerance or (
@@ -240,7 +242,8 @@ class Tilt(Surface):
         return float(step @ (self._slope - self._information @ step / 2))
 
     def value(self, x: FloatArray) -> float:
-        return self._surface.value(x) + self._added(x)
+        value, self.noise = self._surface.value(x), self._surface.noise
+        return value + self._added(x)
 
     def expand(self, x: FloatArray, box: Box) -> Expansion:
         plain, bend = self._surface.expand(x, box), self._information
@@ -254,7 +257,7 @@ def _uphill(surface: Surface, here: Expansion) -> FloatArray | None:
     for halvings in range(8):
         x = here.box.clip(here.x + here.step / 2**halvings)
         with suppress(NumericalError):
-            if surface.value(x) > here.value:
+            if surface.value(x) > here.value - surface.noise * min(here.distance, 1.0):
                 return x
     return None
 

@@ -13,30 +13,28 @@ from scipy.linalg import blas, lapack
 
 from ..._util.arrays import FloatArray, IntArray
 from ..._util.compiled import compiled
+from ..._util.memory import require_memory
 from . import matrix as mx
 from .dissection import dissect
+from .pattern import Factor, Pattern
 
 # Unsigned, so that a compiled loop need not look for negative indices.
 Places = NDArray[np.uint32]
 
 
-class Pattern:
-    """Where a symmetric matrix may be non-zero. Its lower triangle is one vector."""
+class FrontalPattern(Pattern):
+    """In the order of a nested dissection of nodes that have these `positions`."""
 
     def __init__(self, graph: sparse.csr_array, positions: FloatArray) -> None:
         order, self.fronts = dissect(graph, positions)
-        #: Each node's place in the elimination order.
-        self.rank, self.size = np.argsort(order), len(order)
-        rank = self.rank.astype(np.int32)
-        row, column = rank.repeat(np.diff(graph.indptr)), rank[graph.indices]
-        row, column = (index[row >= column] for index in (row, column))
-        #: Of the entries, rising: the column times the size, plus the row.
-        self.keys = np.sort(column.astype(np.intp) * self.size + row)
+        require_memory(
+            self._working_bytes,
+            f"The factorisation of {len(order):,} latent effects",
+            "Use fewer neighbors, a rougher covariance or fewer crossed groups; or fit "
+            "regions in turn.",
+        )
+        super().__init__(graph, order)
         column, row = np.divmod(self.keys, self.size)
-        self.n_entries = len(self.keys)
-        #: How often each entry occurs in the whole matrix.
-        self.multiplicity = 2 - (row == column).astype(np.int8)
-        self.diagonal = np.flatnonzero(row == column)
         #: For each front: its entries, and their flat places in its first columns.
         self.entries: list[tuple[slice, IntArray]] = []
         #: For each front: where its boundary lies in its parent.
@@ -50,28 +48,25 @@ class Pattern:
                     front.nodes, self.fronts[child].boundary
                 ).astype(np.uint32)
 
-    def slots(self, a: IntArray, b: IntArray) -> IntArray:
-        """The place in the vector of entry ``(a, b)``, which must be in the pattern."""
-        return np.searchsorted(
-            self.keys, np.minimum(a, b) * self.size + np.maximum(a, b)
-        )
+    def factorise(self, values: FloatArray) -> SparseFactor:
+        return SparseFactor(self, values)
 
     @property
-    def working_bytes(self) -> float:
+    def _working_bytes(self) -> float:
         """Three factors and the largest fronts, which is what a fit holds at once."""
         widths = np.array([len(front.nodes) for front in self.fronts], dtype=float)
         factor = widths @ [front.size for front in self.fronts]
         return 8 * float(3 * factor + 5 * widths.max() ** 2)
 
 
-class SparseFactor:
+class SparseFactor(Factor):
     """``L L'``. Each front keeps its columns of the inverse of ``L``'s own step.
 
     With pivot block ``A`` and the block ``B`` below it, that is ``A^-1`` above
     ``-B A^-1``, so that a step of either substitution is one matrix product.
     """
 
-    def __init__(self, pattern: Pattern, values: FloatArray) -> None:
+    def __init__(self, pattern: FrontalPattern, values: FloatArray) -> None:
         self.pattern, self.logdet = pattern, 0.0
         self._steps: list[FloatArray] = []
         updates: dict[int, FloatArray] = {}

@@ -104,20 +104,23 @@ def substitute(
 def find_slots(sets: IntArray, keys: IntArray, starts: IntArray) -> Slots:
     """As `Pattern.slots`, for each pair of each set and each member with itself."""
     (count, size), n = sets.shape, len(starts) - 1
-    slots = np.empty((count, size * (size + 1) // 2), dtype=np.int32)
+    slots, member = (
+        np.empty((count, size * (size + 1) // 2), dtype=np.int32),
+        np.full(n, size),
+    )
+    found = np.empty(size + 1, dtype=np.int32)  # the last takes what is not wanted
     for s in range(count):
-        entry = 0
         for i in range(size):
-            for j in range(i + 1):
-                column = min(sets[s, i], sets[s, j])
-                key = column * n + max(sets[s, i], sets[s, j])
-                low, length = starts[column], starts[column + 1] - starts[column]
-                while length > 1:
-                    half = length // 2
-                    low += half * (keys[low + half] <= key)
-                    length -= half
-                slots[s, entry] = low
-                entry += 1
+            member[sets[s, i]] = i
+        for j in range(size):
+            column = sets[s, j]
+            for entry in range(starts[column], starts[column + 1]):
+                found[member[np.uint64(keys[entry] - column * n)]] = entry
+            for i in range(size):
+                if sets[s, i] >= column:
+                    slots[s, max(i, j) * (max(i, j) + 1) // 2 + min(i, j)] = found[i]
+        for i in range(size):
+            member[sets[s, i]] = size
     return slots
 
 
