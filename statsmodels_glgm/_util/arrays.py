@@ -149,6 +149,16 @@ def blocks(length: int, width: int, cells: int = 1 << 17) -> Iterator[slice]:
         yield slice(start, min(start + step, length))
 
 
+def added_up(parts: Iterator[FloatArray], shape: tuple[int, ...]) -> FloatArray:
+    """Their sum, in the memory of the first."""
+    total = next(parts, None)
+    if total is None:
+        return np.zeros(shape)
+    for part in parts:
+        total += part
+    return total
+
+
 def along_rows(vector: FloatArray, like: FloatArray) -> FloatArray:
     """Shape `vector` to broadcast along the first axis of `like`."""
     return vector.reshape(vector.shape + (1,) * (like.ndim - 1))

@@ -6,9 +6,11 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 _PACKAGES = ("statsmodels_glgm", "statsmodels", "functools", "contextlib")
+_OUTER_TICK: ContextVar[Callable[[str], None] | None] = ContextVar("tick", default=None)
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -25,6 +27,25 @@ def _someone_is_watching() -> bool:
     return in_terminal or "ipykernel" in sys.modules
 
 
+def _ignore(stage: str) -> None:
+    """The tick of a bar that is not shown."""
+
+
+def note_progress(stage: str) -> None:
+    """From deep in some work: move any bar that is counting steps of all kinds."""
+    (_OUTER_TICK.get() or _ignore)(stage)
+
+
+@contextmanager
+def within_bar(tick: Callable[[str], None] = _ignore) -> Iterator[None]:
+    """Work in here draws no bar of its own, and reports to `tick`."""
+    token = _OUTER_TICK.set(tick)
+    try:
+        yield
+    finally:
+        _OUTER_TICK.reset(token)
+
+
 @contextmanager
 def progress_bar(
     progress: bool | None, total: int | None = None
@@ -33,19 +54,25 @@ def progress_bar(
 
     With ``progress=None`` the bar appears after two seconds, if anyone can see it.
     """
+    if progress is None and (outer := _OUTER_TICK.get()):
+        yield outer
+        return
     if progress is False or (progress is None and not _someone_is_watching()):
-        yield lambda stage: None
+        with within_bar():
+            yield _ignore
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a notebook without widgets gets a text bar
         from tqdm.auto import tqdm
 
+    # With miniters=0 the clock is redrawn by any step, even one that does not count.
     with tqdm(
-        total=total, delay=0 if progress else 2, leave=False, unit=" steps"
+        total=total, delay=0 if progress else 2, leave=False, unit=" steps", miniters=0
     ) as bar:
 
         def tick(stage: str) -> None:
             bar.set_description_str(stage, refresh=False)
             bar.update()
 
-        yield tick
+        with within_bar(tick if total is None else lambda stage: bar.update(0)):
+            yield tick

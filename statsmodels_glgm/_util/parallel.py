@@ -2,26 +2,44 @@
 
 from __future__ import annotations
 
+import pickle
 import sys
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import islice
 from numbers import Integral
-from typing import TypeVar
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
 
 from .extras import optional
 from .memory import shared_among
-from .messages import progress_bar
+from .messages import progress_bar, within_bar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _LOCAL_BACKENDS = ("LokyBackend", "MultiprocessingBackend", "ThreadingBackend")
 
 
-def _in_a_share(
-    work: Callable[[Item], Result], workers: int, are_threads: bool, item: Item
-) -> Result:
-    with shared_among(workers, are_threads):
-        return work(item)
+#: In a worker: the latest work that was sent to it, by its name.
+_RECEIVED: dict[str, Any] = {}
+
+
+def _unpacked(name: str, parcel: NDArray[np.uint8]) -> Any:
+    """So a fit is unpickled once, and what it works out serves all of a worker's items."""
+    if (work := _RECEIVED.get(name)) is None:
+        _RECEIVED.clear()
+        work = _RECEIVED[name] = pickle.loads(parcel.tobytes())
+    return work
+
+
+def _in_a_share(name: str | None, work: Any, workers: int, item: Any) -> Any:
+    """Threads get the `work` itself, and no `name`; processes get its parcel."""
+    with shared_among(workers, name is None), within_bar():
+        return (work if name is None else _unpacked(name, work))(item)
 
 
 def run_all(
@@ -50,13 +68,38 @@ def run_all(
         # A cluster's workers have memory of their own.
         is_local = type(backend).__name__ in _LOCAL_BACKENDS
         workers = min(joblib.effective_n_jobs(n_jobs), len(items)) if is_local else 1
-        task = partial(
-            _in_a_share, work, workers, getattr(backend, "uses_threads", False)
+        name, sent = None, work
+        if not (is_local and getattr(backend, "uses_threads", False)):
+            # joblib sends an array to each of a cluster's workers only once.
+            packed = optional("cloudpickle", "parallel").dumps(work)
+            name, sent = (
+                uuid.uuid4().hex,
+                cast(Any, np.frombuffer(packed, dtype=np.uint8)),
+            )
+        pending = pool(
+            joblib.delayed(_in_a_share)(name, sent, workers, item) for item in items
         )
-        pending = pool(joblib.delayed(task)(item) for item in items)
     results = []
     with progress_bar(progress, len(items)) as tick:
         for result in pending:
             results.append(result)
             tick(stage)
     return results
+
+
+def in_two_threads(
+    work: Callable[[Item], Result], items: Iterable[Item]
+) -> Iterator[Result]:
+    """`map`, two items at a time. The first goes alone, and may set up what the rest need."""
+    items = iter(items)
+    yield from map(work, islice(items, 1))
+    pool, pending = ThreadPoolExecutor(2), deque[Future[Result]]()
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) == 2:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

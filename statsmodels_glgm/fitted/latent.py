@@ -117,7 +117,8 @@ class LatentFit(DiagnosableFit):
         settings = settings or self.settings
         settings = replace(settings, maxiter=max(settings.maxiter, 100))
         problem = Problem(spec)
-        found = estimate(problem, settings)
+        with progress_bar(None) as tick:
+            found = estimate(problem, settings, tick=tick)
         return type(self)(problem, settings, found)
 
     def refit(self, obs: Observations) -> Self:

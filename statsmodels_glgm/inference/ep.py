@@ -14,6 +14,7 @@ import numpy as np
 
 from .._util.arrays import BoolArray, FloatArray, blocks
 from .._util.errors import NumericalError
+from .._util.messages import note_progress
 from . import laplace
 from .approximation import Approximation
 from .problem import Problem, Tick, UnitLikelihood, silent
@@ -101,6 +102,7 @@ def refine(approximation: Approximation, tolerance: float = ROUGH) -> Approximat
         tilted = approximation.tilted if is_independent else None
         del approximation  # frees the old factor first
         approximation = Approximation.from_terms(data, prior.condition(w), b)
+        note_progress("expectation propagation")
         if tilted and _is_well_conditioned(approximation):
             approximation = approximation.with_tilted(tilted)
     return approximation

@@ -60,9 +60,10 @@ class Evaluation:
     def mode(self) -> Approximation:
         if self.settings.method == "exact":
             return gaussian.exact_posterior(self.problem, self.x)
-        return laplace.highest_mode(
-            self.problem.data(self.x), self.problem.prior(self.x)
-        )
+        with progress_bar(None):
+            return laplace.highest_mode(
+                self.problem.data(self.x), self.problem.prior(self.x)
+            )
 
     @cached_property
     def approximation(self) -> Approximation:
@@ -70,9 +71,10 @@ class Evaluation:
         if self.settings.method == "exact":
             return self.mode
         tolerance = ep.TIGHT if self.settings.method == "ep" else ep.CLOSE
-        if self.settings.method == "laplace" and self.problem.family.is_concave:
-            return ep.refine(self.mode, tolerance)
-        return ep.approximation_at(self.problem, self.x, tolerance)
+        with progress_bar(None):
+            if self.settings.method == "laplace" and self.problem.family.is_concave:
+                return ep.refine(self.mode, tolerance)
+            return ep.approximation_at(self.problem, self.x, tolerance)
 
     @property
     def gaussian(self) -> Approximation:

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._util.arrays import FloatArray
 from .._util.errors import NumericalError
+from .._util.messages import note_progress
 from .._util.parameters import Role
 from ..latent.base import Conditional, LatentPrior
 from .approximation import Approximation
@@ -130,6 +131,7 @@ def find_mode(
         if is_fresh or factor is None:
             factor = None  # frees the old one first
             factor = _factorised(prior, w)
+            note_progress("finding the mode")
         step = factor.solve(slope - alpha)
         size = float(step[1] @ (slope - alpha))
         has_stalled = size > _STALLED * last_size

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._util.arrays import FloatArray, Points, blocks
 from .._util.memory import require_memory
+from .._util.parallel import in_two_threads
 from ..latent.base import PointProjection, Projection
 from ..latent.linalg.matrix import matmul
 from .approximation import Approximation
@@ -29,6 +30,7 @@ from .monte_carlo.sampler import CHAINS, FEWEST_ITERATIONS, Draws, Sampler
 _REPLICATES, _FEWEST_REPLICATES, _MANY_ROWS = 16, 4, 10_000
 #: Points are projected this many at a time, which bounds the memory.
 CHUNK = 1024
+_DRAWN_AT_ONCE = 12_000_000
 # The fewest draws that a shape is taken from, and how many more per unit of the
 # variance of the remainder's gradient, which is the noise in that regression.
 _FEWEST_FOR_SHAPE, _DRAWS_PER_NOISE = 256, 20_000
@@ -72,14 +74,29 @@ class Posterior(ABC):
     def of_units(self) -> Marginals: ...
 
     def batches(
-        self, points: Points | None, size: int, rng: np.random.Generator
+        self,
+        points: Points | None,
+        size: int,
+        rng: np.random.Generator,
+        streams: int = 1,
     ) -> Iterator[FloatArray]:
-        """Joint draws of the effects at the points, or of the units, as columns."""
+        """Joint draws of the effects at the points, or of the units, as columns.
+
+        So many `streams` of them are to share the memory.
+        """
         conditional = self.approximation.conditional
         draw, rows = conditional.joint_draws(points), (points or conditional.w).size
-        parts = blocks(size, rows + conditional.dimension, cells=1 << 24)
-        for z in self._whitened([part.stop - part.start for part in parts], rng):
-            yield draw(self.approximation.alpha, z, rng)
+        each = rows + conditional.dimension
+        parts = blocks(
+            size,
+            each,
+            cells=min(max(1 << 21, 128 * each), _DRAWN_AT_ONCE // min(streams, 2)),
+        )
+        whitened = self._whitened([part.stop - part.start for part in parts], rng)
+        # Each batch has its own generator, so that the threads' timing cannot matter.
+        tasks = ((z, np.random.default_rng(rng.integers(2**63))) for z in whitened)
+        apply = in_two_threads if streams == 1 else map
+        return apply(lambda task: draw(self.approximation.alpha, *task), tasks)
 
     def sample(
         self, points: Points | None, size: int, rng: np.random.Generator

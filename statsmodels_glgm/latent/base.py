@@ -108,8 +108,10 @@ class Conditional(ABC):
         def at(
             alpha: FloatArray, z: FloatArray, rng: np.random.Generator
         ) -> FloatArray:
-            found = projection.dot(self.lift(z)) + projection.noise(rng, z.shape[1])
-            return found + projection.mean(self.lift_mean(alpha))[:, None]
+            found = projection.noise(rng, z.shape[1])
+            found += projection.dot(self.lift(z))
+            found += projection.mean(self.lift_mean(alpha))[:, None]
+            return found
 
         return at
 

@@ -13,7 +13,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from .._util.arrays import FloatArray, IntArray, Points, distinct_rows
+from .._util.arrays import FloatArray, IntArray, Points, blocks
 from .joint import Drawer, effects_drawer, process_drawer
 from .linalg import matrix as mx
 from .linalg.pattern import Pattern
@@ -332,10 +332,11 @@ class _ProcessPrior(BlockPrior):
 
         def draw(rng: np.random.Generator, size: int) -> FloatArray:
             values = joint(rng, size)
-            errors = values[len(used) :] - _product(weights, values[: len(used)])
-            return (
-                errors + sd * rng.standard_normal(errors.shape) if sd.any() else errors
-            )
+            errors = values[len(used) :]
+            errors -= _product(weights, values[: len(used)])
+            for rows in blocks(*errors.shape) if sd.any() else ():
+                errors[rows] += sd[rows] * rng.standard_normal(errors[rows].shape)
+            return errors
 
         return draw
 
@@ -343,9 +344,7 @@ class _ProcessPrior(BlockPrior):
         """By kriging from the nodes."""
         term = self._block.term
         keys, loadings = term.keys(points), term.loadings(points)
-        if (known := points.memo.get(f"distinct {term.name}")) is None:
-            known = points.memo[f"distinct {term.name}"] = distinct_rows(keys)
-        first, index = known
+        first, index = term.distinct(points)
         (kriging, left), spread = (
             self._field.kriging(keys[first]),
             spreader(index, loadings),
@@ -355,7 +354,7 @@ class _ProcessPrior(BlockPrior):
         def noise(rng: np.random.Generator, size: int) -> FloatArray:
             if not left.any():
                 return np.zeros((points.size, size))
-            return spread @ (np.sqrt(self._level) * errors()(rng, size))
+            return (np.sqrt(self._level) * spread) @ errors()(rng, size)
 
         def dot(u: FloatArray, positions: IntArray) -> FloatArray:
             return spread @ _product(kriging, u[positions])

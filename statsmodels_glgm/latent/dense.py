@@ -14,9 +14,9 @@ import numpy as np
 from .._util.arrays import (
     FloatArray,
     Points,
+    added_up,
     along_rows,
     blocks,
-    distinct_rows,
     totaller,
 )
 from .base import (
@@ -52,18 +52,22 @@ def prior_covariance(
 
 
 def covariance_dot(
-    structure: Structure, values: dict[str, float], points: Points, v: FloatArray
+    structure: Structure,
+    values: dict[str, float],
+    points: Points,
+    v: FloatArray,
+    total: FloatArray | None = None,
 ) -> FloatArray:
-    """The covariance of the points with the units, times a matrix, without forming it."""
-    total = np.zeros((points.size, v.shape[1]))
+    """Add to `total` the covariance of the points with the units, times a matrix."""
+    total = np.zeros((points.size, v.shape[1])) if total is None else total
     for term in structure.terms_at(points):
         ours, theirs = term.loadings(structure.units), term.loadings(points)
         pulls = [totaller(term.index) @ (each[:, None] * v) for each in ours.T]
         if isinstance(term, Process):
-            keys = term.keys(points)
-            first, index = distinct_rows(keys)
+            keys, (first, index) = term.keys(points), term.distinct(points)
             found = term.cross_dot(values, keys[first], term.level(values) * pulls[0])
-            total += theirs * found[index]
+            for rows in blocks(*total.shape):
+                total[rows] += theirs[rows] * found.take(index[rows], axis=0)
             continue
         assert isinstance(term, Effects)
         node, factors = term.node_of(points), theirs @ term.level_covariance(values)
@@ -246,19 +250,21 @@ class DenseConditional(Conditional):
         """Many points take a prior draw each, and exchange its kriging for the data's."""
         if points is None or points.size <= MOST_EXACT_POINTS:
             return super().joint_draws(points)
+        if not self.prior.structure.terms_at(points):
+            return lambda alpha, z, rng: np.zeros((points.size, z.shape[1]))
         structure, values, n = self.prior.structure, self.prior.values, len(self.w)
         own = self if self.w.min() > 0 else self.prior.condition(np.abs(self.w))
         both, counted = points.after(structure.units), structure.terms_at(points)
         drawers = [
             term_drawer(term, values, both if term in counted else structure.units)
-            for term in structure.terms
+            for term in sorted(structure.terms, key=lambda term: term not in counted)
         ]
 
         def at(
             alpha: FloatArray, z: FloatArray, rng: np.random.Generator
         ) -> FloatArray:
-            prior = np.zeros((both.size, z.shape[1]))
-            for draw in drawers:
+            prior = drawers[0](rng, z.shape[1])
+            for draw in drawers[1:]:
                 some = draw(rng, z.shape[1])
                 prior[: len(some)] += some
             # What pseudo-observations of the prior draw would have said of it.
@@ -269,7 +275,7 @@ class DenseConditional(Conditional):
             own_z = mx.lower_solve(own.root, prior[:n] - own_mean)
             v = alpha[:, None] - own_alpha + mx.matmul(self.whitener.T, z)
             v -= mx.matmul(own.whitener.T, own_z)
-            return prior[n:] + covariance_dot(structure, values, points, v)
+            return covariance_dot(structure, values, points, v, prior[n:])
 
         return at
 
@@ -361,12 +367,7 @@ class DenseProjection(PointProjection):
     def features(self) -> FloatArray:
         (structure, values), points = self._model, self.points
         parts = (term.with_units(values, points) for term in structure.terms_at(points))
-        total = next(parts, None)
-        if total is None:
-            return np.zeros((points.size, structure.n_units))
-        for part in parts:
-            total += part
-        return total
+        return added_up(parts, (points.size, structure.n_units))
 
     @property
     def free_variance(self) -> FloatArray:

@@ -45,13 +45,7 @@ def process_drawer(
     ordering = Ordering(
         term.scaled_by(values), keys[first], None if is_few else neighbors
     )
-    joint, place = VecchiaField(ordering, values), np.argsort(ordering.order)[rank]
-
-    def draw(rng: np.random.Generator, size: int) -> FloatArray:
-        z = rng.standard_normal((len(first), size))
-        return joint.solve(z, overwrite=True).take(place, axis=0)
-
-    return draw
+    return VecchiaField(ordering, values).drawer(np.argsort(ordering.order)[rank])
 
 
 def _through_time(

@@ -11,6 +11,11 @@ from .._util.compiled import compiled
 _LEAF = 16
 
 
+def searchers(points: int) -> int:
+    """SciPy's `workers`: all cores, where that is worth starting their threads."""
+    return -1 if points > 2000 else 1
+
+
 def maximin_order(sites: FloatArray) -> IntArray:
     """Start at the centre; then always take the site farthest from those taken.
 
@@ -95,7 +100,9 @@ def earlier_neighbours(sites: FloatArray, m: int) -> IntArray:
         stop = min(start + max(start // 4, 16), len(sites))
         tree, pending, k = KDTree(sites[:stop]), np.arange(start, stop), m + m // 2 + 2
         while len(pending):
-            nearest = tree.query(sites[pending], k=min(k, stop))[1]
+            nearest = tree.query(
+                sites[pending], k=min(k, stop), workers=searchers(len(pending))
+            )[1]
             is_earlier = nearest < pending[:, None]
             done = is_earlier.sum(axis=1) >= m
             chosen = is_earlier & (is_earlier.cumsum(axis=1) <= m) & done[:, None]

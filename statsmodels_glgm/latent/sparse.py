@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._util.arrays import FloatArray, IntArray, Points, along_rows
+from .._util.arrays import FloatArray, IntArray, Points, added_up, along_rows
 from .base import (
     Conditional,
     LatentPrior,
@@ -297,13 +297,13 @@ class SparseProjection(PointProjection):
         return self.dot(lifted)
 
     def dot(self, lifted: FloatArray) -> FloatArray:
-        total = np.zeros((self._size, *lifted.shape[1:]))
-        for reach, positions in self._reaches:
-            if reach.dot is None:
-                total += self._placed(reach, positions) @ lifted
-            else:
-                total += reach.dot(lifted, positions)
-        return total
+        parts = (
+            reach.dot(lifted, positions)
+            if reach.dot
+            else self._placed(reach, positions) @ lifted
+            for reach, positions in self._reaches
+        )
+        return added_up(parts, (self._size, *lifted.shape[1:]))
 
     def variance(self) -> FloatArray:
         conditional = self._conditional
@@ -327,7 +327,7 @@ class SparseProjection(PointProjection):
 
     def noise(self, rng: np.random.Generator, size: int) -> FloatArray:
         parts = (reach.noise(rng, size) for reach, _ in self._reaches)
-        return sum(parts, np.zeros((self._size, size)))
+        return added_up(parts, (self._size, size))
 
 
 class _SparseUnits(UnitProjection):

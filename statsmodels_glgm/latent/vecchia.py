@@ -8,7 +8,7 @@ there is no approximation.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
@@ -19,8 +19,9 @@ from scipy.spatial import KDTree
 from .._util.arrays import FloatArray, IntArray, blocks
 from .._util.errors import NumericalError
 from .linalg import matrix as mx
+from .linalg.columns import depth_first
 from .linalg.sets import pairs_dot, substitute, triangle_factors, triangle_solve
-from .neighbours import earlier_neighbours, maximin_order
+from .neighbours import earlier_neighbours, maximin_order, searchers
 from .terms.base import Values
 from .terms.process import Process
 
@@ -116,12 +117,22 @@ class Ordering:
         coarser shells reach all round. The very nearest comes first.
         """
         found = [
-            (*tree.query(self.term.places(keys), k=list(range(1, count + 1))), start)
+            (
+                *tree.query(
+                    self.term.places(keys),
+                    k=list(range(1, count + 1)),
+                    workers=searchers(len(keys)),
+                ),
+                start,
+            )
             for start, tree, count in self._shells
         ]
         gaps = np.hstack([distances for distances, _, _ in found])
         sites = np.hstack([start + nearest for _, nearest, start in found])
         return gaps.min(axis=1), np.take_along_axis(sites, gaps.argsort(axis=1), axis=1)
+
+    def nearest(self, keys: FloatArray) -> IntArray:
+        return KDTree(self.sites).query(self.term.places(keys), k=[1])[1]
 
     def matrix(self, head: FloatArray, tail: FloatArray) -> sparse.csr_array:
         """The lower triangular matrix with these values in the pattern of ``R``."""
@@ -197,20 +208,47 @@ class VecchiaField:
                 each.tail[rows] = tail.T
         return found
 
-    def solve(
-        self, b: FloatArray, transpose: bool = False, overwrite: bool = False
-    ) -> FloatArray:
+    def solve(self, b: FloatArray, transpose: bool = False) -> FloatArray:
         """``R^-1 b``, or ``R^-T b``."""
         if not b.size:
             return b
         ordering, head = self.ordering, np.asfortranarray(self.rows.head)
-        found = _plain(b if overwrite else b.copy()).reshape(len(b), -1)
+        found = np.array(b, dtype=float, order="C").reshape(len(b), -1)
         if transpose and not ordering.is_exact:
             substitute(ordering.sets, self.rows.tail, found, True)
         found[: len(head)] = mx.lower_solve(head, found[: len(head)], transpose)
         if not (transpose or ordering.is_exact):
             substitute(ordering.sets, self.rows.tail, found, False)
         return found.reshape(b.shape)
+
+    def drawer(
+        self, wanted: IntArray
+    ) -> Callable[[np.random.Generator, int], FloatArray]:
+        """Of the field at these nodes, as columns.
+
+        Each node is drawn soon after its neighbours, while those are in the cache.
+        """
+        ordering, head = self.ordering, np.asfortranarray(self.rows.head)
+        turn, sets, tail = np.arange(len(ordering.sites)), ordering.sets, self.rows.tail
+        if not ordering.is_exact:
+            starts = (
+                ordering.head * (np.arange(len(turn) + 1) - len(head)).clip(0)
+            ).astype(np.uint32)
+            seeds = KDTree(ordering.sites).indices.astype(np.intp)
+            order = depth_first(starts, sets.ravel().astype(np.uint32), seeds)[::-1]
+            order = order[order >= len(head)]
+            turn[order] = turn[len(head) :].copy()
+            sets, tail = turn[sets[order - len(head)]], tail[order - len(head)]
+        place = turn[wanted]
+
+        def draw(rng: np.random.Generator, size: int) -> FloatArray:
+            z = rng.standard_normal((len(turn), size))
+            z[: len(head)] = mx.lower_solve(head, z[: len(head)])
+            if len(sets):
+                substitute(sets, tail, z, False)
+            return z.take(place, axis=0)
+
+        return draw
 
     def kriging(
         self, keys: FloatArray
@@ -257,4 +295,4 @@ class VecchiaField:
         if self.ordering.is_exact:
             return np.zeros(len(keys))
         squares = (weights**2).sum(axis=1)
-        return self._site_noise(keys, self.ordering.around(keys)[1]) * squares
+        return self._site_noise(keys, self.ordering.nearest(keys)) * squares

@@ -20,6 +20,7 @@ from ..inference.averaging.mixture import Shift
 from ..inference.marginals import Marginals
 from ..inference.posterior import CHUNK
 from ..latent.base import PointProjection
+from ..latent.linalg.matrix import matmul
 from ..latent.terms.base import Values
 from ..latent.terms.effects import Effects
 
@@ -167,7 +168,11 @@ class Predictor:
                 errors = rng.standard_normal(
                     (loadings.shape[1], part.stop - part.start)
                 )
-                yield fixed_part[:, None] + effects[rank, part] + loadings @ errors
+                found = effects[rank, part]
+                found += fixed_part[:, None]
+                if len(errors):
+                    found += matmul(loadings, errors)
+                yield found
 
 
 @dataclass(frozen=True)

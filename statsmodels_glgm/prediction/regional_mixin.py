@@ -12,8 +12,8 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._util.arrays import BoolArray, FloatArray, IntArray, Rows
-from .._util.messages import warn
+from .._util.arrays import BoolArray, FloatArray, IntArray, Rows, blocks
+from .._util.messages import progress_bar, warn
 from ..families.averaging import Averaging
 from ..fitted.latent import LatentFit
 from ..inference.settings import Stream
@@ -52,6 +52,7 @@ class RegionalMixin:
     _which: str
     _predictor: Predictor
     _nugget_is_chosen: bool
+    _running: tuple[int | None, bool | None]
     _generator: Any
     _marginals: Any
     _moments: Any
@@ -64,13 +65,30 @@ class RegionalMixin:
     def _batches(
         self, predictor: Predictor, rows: Rows, size: int, rng: Any
     ) -> Iterator[FloatArray]:
-        generator = self._generator(rng, Stream.SAMPLE)
-        batches = predictor.batches(self._data.targets.take(rows), size, generator)
-        return (
-            map(self._averaging.take(rows).mean, batches)
-            if self._which == "mean"
-            else batches
+        generator, averaging = (
+            self._generator(rng, Stream.SAMPLE),
+            self._averaging.take(rows),
         )
+        for batch in predictor.batches(self._data.targets.take(rows), size, generator):
+            for part in blocks(*batch.shape) if self._which == "mean" else ():
+                batch[part] = averaging.mean_of_rows(part, batch[part])
+            yield batch
+
+    def _drawn(
+        self,
+        predictor: Predictor,
+        rows: Rows,
+        size: int,
+        rng: Any,
+        averager: sparse.csr_array | None = None,
+    ) -> FloatArray:
+        """Joint draws, as columns: of the rows, or of what the `averager` makes of them."""
+        found = []
+        with progress_bar(self._running[1]) as tick:
+            for batch in self._batches(predictor, rows, size, rng):
+                found.append(batch if averager is None else averager @ batch)
+                tick("drawing")
+        return np.hstack(found)
 
     def _statistics(
         self,
@@ -109,14 +127,15 @@ class RegionalMixin:
         self._warn_of_nugget(averager, among, means)
         if options.flag(uncertain, "param_uncertainty"):
             predictor = replace(predictor, param_uncertainty=True)
-        batches = self._batches(predictor, among, options.count(size, "size", 2), rng)
         extent: dict[str, Any] = {
             "cells": np.bincount(regions.region, minlength=count),
             "weight": total,
         }
         if coverage is not None:
             extent["coverage"] = coverage
-        draws = np.hstack([averager @ batch for batch in batches])
+        draws = self._drawn(
+            predictor, among, options.count(size, "size", 2), rng, averager
+        )
         self._warn_of_tails(means, draws, averager, used)
         return _Statistics(means, draws, reached, extent)
 

@@ -230,8 +230,7 @@ class GLGMPrediction(Brief, RegionalMixin):
         ndarray of shape (size, rows)
         """
         require_room_for_draws(len(self._data.index), options.count(size, "size"))
-        batches = self._batches(self._predictor, slice(None), size, rng)
-        return self._data.spread(np.hstack(list(batches))).T
+        return self._data.spread(self._drawn(self._predictor, slice(None), size, rng)).T
 
     @property
     def _field_title(self) -> str:

@@ -17,6 +17,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ModelWarning
 import statsmodels_glgm as smg
 from statsmodels_glgm.inference.monte_carlo import corrected_ep
 from statsmodels_glgm.inference.monte_carlo.corrected_ep import CorrectedEP
+from statsmodels_glgm.latent.structure import Structure
 
 GROUPED = reference("grouped")
 LAPLACE = "Laplace approximation moves an estimate"
@@ -272,6 +273,7 @@ def test_a_correction_is_not_extrapolated_along_a_flat_likelihood(monkeypatch):
         family=F.Binomial(),
     )
     start = model.fit(method="ep").params
+    monkeypatch.setattr(Structure, "is_independent", False)
     monkeypatch.setattr(corrected_ep, "_MOST_ANCHORS", 1)
     monkeypatch.setattr(
         CorrectedEP, "_in_y", lambda self, y, _: 3.0 * (np.arange(3) == 2)

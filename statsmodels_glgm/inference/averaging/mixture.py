@@ -161,7 +161,7 @@ class Mixture:
         chosen = rng.choice(len(self.logs), size, p=self.weights)
         used, counts = np.unique(chosen, return_counts=True)
         streams = {
-            k: self._posterior(k).batches(points, n, rng)
+            k: self._posterior(k).batches(points, n, rng, len(used))
             for k, n in zip(used.tolist(), counts.tolist(), strict=True)
         }
         spare = dict.fromkeys(streams, np.empty((points.size, 0)))

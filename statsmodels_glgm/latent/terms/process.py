@@ -10,7 +10,14 @@ from typing import Self
 import numpy as np
 from scipy.spatial.distance import squareform
 
-from ..._util.arrays import IN_CACHE, FloatArray, Points, blocks
+from ..._util.arrays import (
+    IN_CACHE,
+    FloatArray,
+    IntArray,
+    Points,
+    blocks,
+    distinct_rows,
+)
 from ..linalg import matrix as mx
 from .base import Term, Values
 
@@ -65,7 +72,7 @@ class Process(Term):
     def cross_dot(self, values: Values, keys: FloatArray, v: FloatArray) -> FloatArray:
         """The correlations of distinct `keys` with the nodes, times a matrix."""
         found = np.empty((len(keys), v.shape[1]))
-        for rows in blocks(len(keys), len(self.nodes), cells=1 << 20):
+        for rows in blocks(len(keys), len(self.nodes), cells=1 << 18):
             near = self.correlation(values, self.between(keys[rows], self.nodes))
             found[rows] = mx.matmul(near, v)
         return found
@@ -98,6 +105,12 @@ class Process(Term):
                 out=found[part],
             )
         return found.reshape(separations.shape[1:])
+
+    def distinct(self, points: Points) -> tuple[IntArray, IntArray]:
+        """The `distinct_rows` of their keys, which the points remember."""
+        if (name := f"distinct {self.name}") not in points.memo:
+            points.memo[name] = distinct_rows(self.keys(points))
+        return points.memo[name]
 
     def separation_from(self, points: Points, keys: FloatArray) -> FloatArray:
         """From this term's own `keys`; the points remember it, for other parameters."""
