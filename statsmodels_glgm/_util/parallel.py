@@ -5,10 +5,7 @@ from __future__ import annotations
 import pickle
 import sys
 import uuid
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import islice
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
 from typing import Any, TypeVar, cast
 
@@ -85,21 +82,3 @@ def run_all(
             results.append(result)
             tick(stage)
     return results
-
-
-def in_two_threads(
-    work: Callable[[Item], Result], items: Iterable[Item]
-) -> Iterator[Result]:
-    """`map`, two items at a time. The first goes alone, and may set up what the rest need."""
-    items = iter(items)
-    yield from map(work, islice(items, 1))
-    pool, pending = ThreadPoolExecutor(2), deque[Future[Result]]()
-    try:
-        for item in items:
-            pending.append(pool.submit(work, item))
-            if len(pending) == 2:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)

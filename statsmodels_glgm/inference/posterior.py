@@ -11,7 +11,7 @@ import numpy as np
 
 from .._util.arrays import FloatArray, Points, blocks
 from .._util.memory import require_memory
-from .._util.parallel import in_two_threads
+from .._util.threads import in_two_threads
 from ..latent.base import PointProjection, Projection
 from ..latent.linalg.matrix import matmul
 from .approximation import Approximation
@@ -30,7 +30,7 @@ from .monte_carlo.sampler import CHAINS, FEWEST_ITERATIONS, Draws, Sampler
 _REPLICATES, _FEWEST_REPLICATES, _MANY_ROWS = 16, 4, 10_000
 #: Points are projected this many at a time, which bounds the memory.
 CHUNK = 1024
-_DRAWN_AT_ONCE = 12_000_000
+_DRAWN_AT_ONCE, _WORTH_THREADS = 10_000_000, 8_000_000
 # The fewest draws that a shape is taken from, and how many more per unit of the
 # variance of the remainder's gradient, which is the noise in that regression.
 _FEWEST_FOR_SHAPE, _DRAWS_PER_NOISE = 256, 20_000
@@ -95,7 +95,7 @@ class Posterior(ABC):
         whitened = self._whitened([part.stop - part.start for part in parts], rng)
         # Each batch has its own generator, so that the threads' timing cannot matter.
         tasks = ((z, np.random.default_rng(rng.integers(2**63))) for z in whitened)
-        apply = in_two_threads if streams == 1 else map
+        apply = in_two_threads if streams == 1 and each * size > _WORTH_THREADS else map
         return apply(lambda task: draw(self.approximation.alpha, *task), tasks)
 
     def sample(

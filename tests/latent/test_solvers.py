@@ -157,3 +157,12 @@ def test_maximin_order_and_neighbours():
     assert found.tolist() == [
         np.argsort(distances[k, :k])[:9].tolist() for k in range(10, 330)
     ]
+
+
+def test_ties_on_a_grid_go_to_the_first_site():
+    """Saved fits depend on the order."""
+    sites = np.indices((23, 17)).reshape(2, -1).T.astype(float)
+    distances, order = cdist(sites, sites), [11 * 17 + 8]
+    while len(order) < len(sites):
+        order.append(int(np.argmax(distances[order].min(axis=0))))
+    assert maximin_order(sites).tolist() == order

@@ -1,0 +1,77 @@
+"""Folds and map chunks on a local Dask cluster of processes, each with one BLAS thread.
+
+Usage: python benchmarks/cluster.py, after pip install "dask[distributed]"
+
+The fit's kernel counts how often it is unpickled in each worker; a worker's log of
+transfers shows how often the fit was sent.
+"""
+
+import os
+import warnings
+
+import joblib
+import numpy as np
+import statsmodels.api as sm
+from common import machine, simulated, timed
+from distributed import Client, LocalCluster
+
+import statsmodels_glgm as smg
+
+
+def unpickled():
+    os.environ["UNPICKLED"] = str(int(os.environ.get("UNPICKLED", "0")) + 1)
+    return Counted()
+
+
+class Counted(smg.Covariance):
+    def correlation(self, r):
+        return np.exp(-r)
+
+    def __reduce__(self):
+        return unpickled, ()
+
+
+def receipts(dask_worker):
+    """Since the last call: the fits unpickled, and the arrays fetched from other workers."""
+    keys = [key for entry in dask_worker.transfer_incoming_log for key in entry["keys"]]
+    dask_worker.transfer_incoming_log.clear()
+    return int(os.environ.pop("UNPICKLED", "0")), sum(
+        "ndarray" in str(key) for key in keys
+    )
+
+
+def main():
+    warnings.simplefilter("ignore")
+    print(machine())
+    options = {
+        "coords": ["east", "north"],
+        "family": sm.families.Binomial(),
+        "covariance": Counted(),
+    }
+    results = smg.glgm("npos + nneg ~ x", simulated(800), **options).fit()
+    grid = simulated(800).sample(320_000, replace=True, random_state=0)
+    grid[["east", "north"]] = np.random.default_rng(0).random((len(grid), 2))
+    jobs = {
+        "10 folds": lambda: results.cross_validate(10, n_jobs=-1).scores.to_numpy(),
+        "320,000 cells": lambda: results.predict(grid, n_jobs=-1).to_numpy(),
+    }
+    first = {}
+    for workers in (1, 2):
+        cluster = LocalCluster(
+            workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        )
+        with cluster, Client(cluster) as client, joblib.parallel_config("dask"):
+            client.run(lambda: smg.__version__)
+            for name, job in jobs.items():
+                values, seconds = timed(job)
+                before, one = first.setdefault(name, (values, seconds))
+                print(
+                    f"{name}, {workers} workers: {seconds:.1f} s ({one / seconds:.2f} times "
+                    f"as fast), largest change {np.abs(values - before).max():.0e}; (unpickled, "
+                    f"fetched) by worker {list(client.run(receipts).values())}",
+                    flush=True,
+                )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,214 @@
+"""The work that users wait for, each as a ratio to a yardstick in the same run.
+
+Usage: python benchmarks/waiting.py [CASE ...] [--before CHECKOUT]
+
+Each measurement has a fresh process, which first does the same work on a small scale, so
+that imports and compiled loops are loaded. The default is every case but `million`.
+`--before` names a checkout of release 0.1.0, the yardstick for regional averages.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import statsmodels.api as sm
+from common import children, dataset, machine, peak_megabytes, simulated, timed
+from scipy.linalg import blas
+from scipy.spatial.distance import cdist
+
+import statsmodels_glgm as smg
+
+F, UTM, XY = sm.families, ["utm_x", "utm_y"], ["east", "north"]
+
+
+def tanzania(**options):
+    formula = "Pf + I(Ex - Pf) ~ EVI + Temperature"
+    return smg.glgm(
+        formula, dataset("tanzania"), coords=UTM, family=F.Binomial(), **options
+    )
+
+
+def cells(count):
+    """Those of the Tanzania grid; or more, scattered about them."""
+    grid = dataset("tanzania_grid")
+    if count > len(grid):
+        grid = grid.sample(count, replace=True, random_state=0, ignore_index=True)
+        grid[UTM] += np.random.default_rng(0).uniform(-5e3, 5e3, (count, 2))
+    return grid[:count]
+
+
+def survey(sites):
+    return smg.glgm("npos + nneg ~ x", simulated(sites), coords=XY, family=F.Binomial())
+
+
+# Each of these returns the seconds of one piece of work.
+
+
+def our_map():
+    tanzania().fit().get_prediction(cells(2000)).summary_frame()
+    grid, fits = cells(200_000), [tanzania().fit() for _ in range(3)]
+    return np.median(
+        [timed(lambda r=r: r.get_prediction(grid).summary_frame())[1] for r in fits]
+    )
+
+
+def bare_kriging():
+    sites, grid = dataset("tanzania")[UTM].to_numpy(), cells(200_000)[UTM].to_numpy()
+    root = np.asfortranarray(
+        np.linalg.cholesky(np.exp(cdist(sites, sites) / -1e5) + np.eye(len(sites)))
+    )
+
+    def krige():
+        for some in np.array_split(grid, 200):
+            blas.dtrmm(
+                1.0, root, np.exp(cdist(some, sites) / -1e5).T, lower=1, overwrite_b=1
+            )
+
+    krige()
+    return np.median([timed(krige)[1] for _ in range(3)])
+
+
+def averages(count, approx="exact"):
+    tanzania(approx=approx).fit().get_prediction(cells(3100)).aggregate(size=2)
+    results, grid = tanzania(approx=approx).fit(), cells(count)
+    return timed(
+        lambda: results.get_prediction(grid).aggregate(grid.utm_y // 2e5, "Population")
+    )[1]
+
+
+def our_yelloweye():
+    tanzania().fit(method="laplace").summary()
+    formula = "catch_count ~ C(year) + np.log(depth) + I(np.log(depth) ** 2)"
+    options = {
+        "coords": ["X", "Y"],
+        "family": F.NegativeBinomial(),
+        "exposure": "hook_count",
+    }
+    data = dataset("yelloweye")
+    return timed(lambda: smg.glgm(formula, data, **options).fit().summary())[1]
+
+
+def gpboost_yelloweye():
+    import gpboost
+    import patsy
+
+    data = dataset("yelloweye")
+    design = patsy.dmatrix("C(year) + np.log(depth) + I(np.log(depth) ** 2)", data)
+
+    def fit():
+        model = gpboost.GPModel(
+            gp_coords=data[["X", "Y"]].to_numpy(),
+            cov_function="exponential",
+            likelihood="negative_binomial",
+        )
+        offset = np.log(data.hook_count.to_numpy())
+        model.fit(data.catch_count.to_numpy(), np.asarray(design), offset=offset)
+        model.get_coef(std_err=True)
+        model.get_cov_pars(std_err=True)
+
+    return timed(fit)[1]
+
+
+def spline_and_nugget(method):
+    def fit(data):
+        model = smg.glgm(
+            "y ~ bs(age, df=4)", data, coords=XY, family=F.Binomial(), nugget=True
+        )
+        return (
+            model.fit(method=method) if method == "laplace" else model.fit().summary()
+        )
+
+    fit(children(100))
+    data = children()
+    return np.median([timed(lambda: fit(data))[1] for _ in range(3)])
+
+
+def large(sites, method, with_summary):
+    survey(4100).fit(method="laplace", maxiter=0)
+    data = simulated(sites)
+
+    def fit():
+        results = smg.glgm("npos + nneg ~ x", data, coords=XY, family=F.Binomial()).fit(
+            method=method
+        )
+        assert results.converged and np.isfinite(results.bse).all()
+        print(
+            results.params,
+            results.bse,
+            *results.check().finding,
+            sep="\n",
+            file=sys.stderr,
+        )
+        return with_summary and results.summary()
+
+    return timed(fit)[1]
+
+
+def alone(work, *arguments, checkout=None):
+    """Print and return the seconds of the work in a process of its own."""
+    command = [
+        sys.executable,
+        __file__,
+        "--alone",
+        json.dumps([work.__name__, *arguments]),
+    ]
+    environment = os.environ | ({"PYTHONPATH": checkout} if checkout else {})
+    done = subprocess.run(
+        command, stdout=subprocess.PIPE, text=True, check=True, env=environment
+    )
+    seconds, megabytes = json.loads(done.stdout.splitlines()[-1])
+    print(
+        f"  {work.__name__}{arguments}: {seconds:.2f} s, {megabytes:,.0f} MB",
+        flush=True,
+    )
+    return seconds
+
+
+def regions(before):
+    alone(averages, 250_000), alone(averages, 250_000, "vecchia")
+    now = alone(averages, 8740)
+    return now / alone(averages, 8740, checkout=before) if before else np.nan
+
+
+CASES = {
+    "map": lambda _: alone(our_map) / alone(bare_kriging),
+    "regions": regions,
+    "yelloweye": lambda _: alone(our_yelloweye) / alone(gpboost_yelloweye),
+    "spline": lambda _: (
+        alone(spline_and_nugget, "mcml") / alone(spline_and_nugget, "laplace")
+    ),
+    "tenfold": lambda _: (
+        alone(large, 80_000, "laplace", False) / alone(large, 8000, "laplace", False)
+    ),
+    "100000": lambda _: (
+        alone(large, 100_000, "mcml", True) / alone(large, 100_000, "laplace", True)
+    ),
+    "million": lambda _: (
+        alone(large, 1_000_000, "laplace", False)
+        / alone(large, 100_000, "laplace", False)
+    ),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("cases", nargs="*", help=", ".join(CASES))
+    parser.add_argument("--before")
+    parser.add_argument("--alone", help=argparse.SUPPRESS)
+    asked = parser.parse_args()
+    if asked.alone:
+        warnings.simplefilter("ignore")
+        name, *arguments = json.loads(asked.alone)
+        print("\n" + json.dumps([globals()[name](*arguments), peak_megabytes()]))
+        return
+    print(machine())
+    for name in asked.cases or list(CASES)[:-1]:
+        print(f"{name}: ratio {CASES[name](asked.before):.3g}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,58 @@
+"""Keeping two cores busy with array work that is not all matrix products."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from itertools import chain, islice
+from threading import RLock
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class _OneBlasThread:
+    """BLAS's own threads would spin on the cores. Holders may leave in any order."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders, self._limits = RLock(), 0, ExitStack()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            if not self._holders:
+                self._limits.enter_context(threadpool_limits(1, user_api="blas"))
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._limits.close()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
+def in_two_threads(
+    work: Callable[[Item], Result], items: Iterable[Item]
+) -> Iterator[Result]:
+    """`map`, two items at a time. The first goes alone, and may set up what the rest need."""
+    items = iter(items)
+    yield from map(work, islice(items, 1))
+    if len(ahead := list(islice(items, 2))) < 2:
+        yield from map(work, ahead)
+        return
+    pending: deque[Future[Result]] = deque()
+    with _ONE_BLAS_THREAD.held(), ThreadPoolExecutor(2) as pool:
+        for item in chain(ahead, items):
+            pending.append(pool.submit(work, item))
+            if len(pending) == 2:
+                yield pending.popleft().result()
+        yield pending.popleft().result()

@@ -1,0 +1,99 @@
+"""Progress, interruption, threads and workers."""
+
+import os
+import threading
+
+import numpy as np
+import pytest
+import tqdm
+from helpers import model_of, survey
+from numpy.testing import assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from statsmodels_glgm._util import messages
+from statsmodels_glgm._util.parallel import run_all
+from statsmodels_glgm._util.threads import in_two_threads
+from statsmodels_glgm.inference import posterior
+
+DATA, NEW = survey(n=60), survey(n=300, seed=1)
+
+
+@pytest.fixture
+def threaded(monkeypatch):
+    monkeypatch.setattr(posterior, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(posterior, "_DRAWN_AT_ONCE", 10_000)
+
+
+def blas_threads():
+    return [
+        pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"
+    ]
+
+
+def everything(model):
+    results = model.fit()
+    results.summary()
+    return [
+        *results.params,
+        results.llf,
+        *results.get_prediction(NEW).aggregate(size=300).iloc[0],
+    ]
+
+
+def test_an_interrupt_anywhere_leaves_nothing_behind(threaded, monkeypatch):
+    stages, stop = [], [None]
+
+    def update(bar, n=1):
+        stages.append(bar.desc)
+        if len(stages) == stop[0]:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(messages, "_someone_is_watching", lambda: True)
+    monkeypatch.setattr(tqdm.std.tqdm, "update", update)
+    monkeypatch.setattr(tqdm.std.tqdm, "monitor_interval", 0)
+    with threadpool_limits(2):
+        expected, before = (
+            everything(model_of(DATA)),
+            (threading.active_count(), blas_threads()),
+        )
+        assert {"finding the mode", "sampling", "drawing"} <= set(stages)
+        model = model_of(DATA)
+        for stop[0] in (3, len(stages) // 2, len(stages) - 3):
+            stages.clear()
+            # A shell keeps the traceback, and with it every frame.
+            with pytest.raises(KeyboardInterrupt) as kept:
+                everything(model)
+            assert (threading.active_count(), blas_threads()) == before, kept
+            assert not tqdm.std.tqdm._instances
+        stop[0] = None
+        assert everything(model) == expected
+
+
+def test_threads_do_not_change_the_draws(threaded, monkeypatch):
+    prediction = model_of(DATA).fit().get_prediction(NEW)
+    draws = prediction.sample(200)
+    monkeypatch.setattr(posterior, "in_two_threads", map)
+    assert_array_equal(prediction.sample(200), draws)
+    assert len(np.unique(draws[:, 0])) == 200
+
+
+def test_interleaved_streams_give_blas_its_threads_back():
+    with threadpool_limits(2):
+        before, streams = (
+            blas_threads(),
+            [in_two_threads(abs, range(n)) for n in (5, 7)],
+        )
+        assert [next(each) for _ in range(3) for each in streams] == [0, 0, 1, 1, 2, 2]
+        assert [list(each) for each in streams] == [[3, 4], [3, 4, 5, 6]]
+        assert blas_threads() == before
+
+
+def test_a_worker_unpickles_its_work_once():
+    seen = []
+
+    def work(item):
+        seen.append(item)
+        return os.getpid(), len(seen)
+
+    found = run_all(work, range(12), 2, "counting")
+    assert not seen and len(set(found)) == 12
