@@ -67,8 +67,8 @@ def main():
                 before, one = first.setdefault(name, (values, seconds))
                 print(
                     f"{name}, {workers} workers: {seconds:.1f} s ({one / seconds:.2f} times "
-                    f"as fast), largest change {np.abs(values - before).max():.0e}; (unpickled, "
-                    f"fetched) by worker {list(client.run(receipts).values())}",
+                    f"as fast), largest change {np.abs(values - before).max():.0e}; "
+                    f"(unpickled, fetched) by worker {list(client.run(receipts).values())}",
                     flush=True,
                 )
 

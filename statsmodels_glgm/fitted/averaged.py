@@ -74,7 +74,9 @@ class AveragedFit(LatentFit):
         )
         projection = base.conditional.project(self.augmented.coefficient_points)
         return (
-            SampledPosterior.from_draws(draws).departures(projection, 0.0).shifted(mean)
+            SampledPosterior.from_draws(draws, with_units=False)
+            .departures(projection, 0.0)
+            .shifted(mean)
         )
 
     @cached_property

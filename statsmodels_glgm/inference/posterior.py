@@ -198,7 +198,8 @@ class SampledPosterior(_SkewedPosterior):
     sums: FloatArray
 
     @classmethod
-    def from_draws(cls, draws: Draws) -> SampledPosterior:
+    def from_draws(cls, draws: Draws, with_units: bool = True) -> SampledPosterior:
+        """Without the units, it gives only `departures`."""
         base, z = draws.approximation, draws.columns
         conditional, force, sd = (
             base.conditional,
@@ -206,6 +207,7 @@ class SampledPosterior(_SkewedPosterior):
             base.tilted.sd[:, None],
         )
         is_large = len(base.data.problem.spec.obs) > _MANY_ROWS
+        replicates = _FEWEST_REPLICATES if is_large else _REPLICATES
         squares, sums = np.zeros(2), np.zeros(1)
         # Columns cycle through the chains, so that each replicate gets whole ones.
         for rounds in blocks(draws.iterations, CHAINS * len(z), cells=1 << 21):
@@ -215,13 +217,10 @@ class SampledPosterior(_SkewedPosterior):
             )
             some = conditional.rough_root_dot(slope, True)
             squares += np.sum((z[:, part] - some) ** 2), np.sum(some**2)
-            force[:, part], others = (
-                conditional.lift(some),
-                conditional.rough_root_dot(some) / sd - sd * slope,
-            )
-            sums = sums + regression_sums(
-                deltas / sd, others, _FEWEST_REPLICATES if is_large else _REPLICATES
-            )
+            force[:, part] = conditional.lift(some)
+            if with_units:
+                others = conditional.rough_root_dot(some) / sd - sd * slope
+                sums = sums + regression_sums(deltas / sd, others, replicates)
         # Cov(z, z - g) is the identity, which gives the best regression weight.
         blend, noise = min(1.0, z.size / squares[0]), squares[1] / z.size
         return cls(base, conditional.lift(z), force, blend, noise, sums)

@@ -279,11 +279,14 @@ class SparseProjection(PointProjection):
 
     @cached_property
     def features(self) -> FloatArray:
+        return np.ascontiguousarray(self._weights_as_columns().T)
+
+    def _weights_as_columns(self) -> FloatArray:
         found = np.zeros((self._conditional.dimension, self._size))
         for reach, positions in self._reaches:
             own = reach.weights().T
             found[positions] = own if isinstance(own, np.ndarray) else own.toarray()
-        return np.ascontiguousarray(found.T)
+        return found
 
     @property
     def free_variance(self) -> FloatArray:
@@ -310,7 +313,7 @@ class SparseProjection(PointProjection):
         full = [r.weights() for r, _ in self._reaches if r.dot]
         is_full = 4 * sum(each.shape[1] for each in full) > conditional.dimension
         if is_full and conditional.has_features:
-            whitened = conditional.factor.forward(self.features.T.copy())
+            whitened = conditional.factor.forward(self._weights_as_columns())
             return np.einsum("ij,ij->j", whitened, whitened) + self.noise_variance()
         weights = sparse.csr_array((self._size, conditional.dimension))
         for reach, positions in self._reaches:
