@@ -7,7 +7,8 @@ them in one town. The covariate is itself a field, of range 0.5, and has a slope
 field's sigma2 is 2 or 0.5 and its phi 0.3 or 0.1, each pair in a quarter of the surveys.
 A missing interval does not cover. The prior's fits take the default method, and the others
 EP. A profile covers if the likelihood ratio at the truth is below 3.84; its width is measured
-in a tenth of the surveys. Predictions after ML and REML have param_uncertainty=True.
+in twelve surveys of each cell. Predictions after ML and REML have param_uncertainty=True.
+With --keep, a run that was stopped goes on from where it was.
 """
 
 import argparse
@@ -100,14 +101,18 @@ def by_intervals(results, kind, new, region, truth):
     )
 
 
+def label_of(name, is_clustered):
+    return f"{name}, {'clustered' if is_clustered else 'uniform'}"
+
+
 def one(name, is_clustered, seed, methods):
     warnings.simplefilter("ignore")
     (data, new, region, truth), kind = survey(name, is_clustered, seed), KINDS[name][0]
-    model, fits, rows = model_of(data, kind), {}, []
+    model, fits, rows, cell = model_of(data, kind), {}, [], label_of(name, is_clustered)
     for method in methods:
         try:
             if method == "profile":
-                found = list(by_profile(fits["ML"], truth, seed % 40 < 4))
+                found = list(by_profile(fits["ML"], truth, seed < 12))
             else:
                 fits[method] = model.fit(**METHODS[method])
                 found = list(by_intervals(fits[method], kind, new, region, truth))
@@ -116,7 +121,6 @@ def one(name, is_clustered, seed, methods):
                 (target, False, np.nan)
                 for target in [*NAMES, "new site", "regional mean"]
             ]
-        cell = f"{name}, {'clustered' if is_clustered else 'uniform'}"
         if method == "ML" and method in fits:
             # The coverage of ML again, by whether its summary doubts its intervals.
             is_noted = bool(narrowness_note(fits[method]._fit))
@@ -136,11 +140,16 @@ def main():
     parser.add_argument("--keep", help="a CSV file for each survey's outcomes")
     asked = parser.parse_args()
     cases = itertools.product(range(asked.surveys), KINDS, (False, True))
+    parts = (
+        [pd.read_csv(asked.keep)] if asked.keep and Path(asked.keep).exists() else []
+    )
+    done = {key for part in parts for key in zip(part.cell, part.seed, strict=True)}
     jobs = (
         joblib.delayed(one)(name, where, seed, asked.methods)
         for seed, name, where in cases
+        if (label_of(name, where), seed) not in done
     )
-    columns, parts = ["method", "cell", "seed", "target", "holds", "width"], []
+    columns = ["method", "cell", "seed", "target", "holds", "width"]
     for rows in joblib.Parallel(-1, return_as="generator")(jobs):
         parts.append(pd.DataFrame(rows, columns=columns))
         if asked.keep:
