@@ -10,7 +10,7 @@ import sys
 import time
 import traceback
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import joblib
 import matplotlib.pyplot as plt
@@ -42,6 +42,7 @@ class Case:
     options: dict = field(default_factory=dict)
     expected: tuple = ()
     prepare: object = None
+    fit: dict = field(default_factory=dict)
 
     def load(self):
         if "/" in self.source:
@@ -240,9 +241,22 @@ CASES = {
     ),
     "ohio": Case("geepack/ohio", "resp ~ age + smoke", BINOMIAL, {"groups": "id"}),
 }
+for name in (
+    "anopheles",
+    "frogs",
+    "galicia",
+    "grouseticks",
+    "orthodont",
+    "salamanders",
+):
+    CASES[f"{name} with a prior"] = replace(
+        CASES[name], fit={"prior": "weak"}, expected=("The prior decides",)
+    )
+for name in ("loaloa", "cbpp", "meuse"):
+    CASES[f"{name} by REML"] = replace(CASES[name], fit={"reml": True})
 
 
-def against_draws(results):
+def against_draws(results, is_plugged):
     """Each row's mean, error and interval, beside fresh draws from the sampler."""
     prediction = results.get_prediction(include_nugget=True)
     table, draws = prediction.summary_frame(), prediction.sample(DRAWS)
@@ -261,7 +275,8 @@ def against_draws(results):
         below = (draws <= table[column].to_numpy()).mean(axis=0)
         if np.abs(below - chance).max() > noise * np.sqrt(0.025 * 0.975):
             yield f"{column} has {below.min():.3f} to {below.max():.3f} of the draws below"
-    if not np.allclose(table["mean"], results.fittedvalues, rtol=1e-6):
+    # Under a prior the fitted values are at the mode, and predictions are averaged.
+    if is_plugged and not np.allclose(table["mean"], results.fittedvalues, rtol=1e-6):
         yield "the prediction at the data is not the fitted value"
 
 
@@ -284,7 +299,7 @@ def of_totals(results):
 
 
 def of_variances(results, case, data):
-    prior = results.variance_params.estimate
+    prior = results.variance_params["upper" if "prior" in case.fit else "estimate"]
     spreads = {name: table.std_err for name, table in results.random_effects.items()}
     if coords := case.options.get("coords"):
         grid = smg.make_grid(
@@ -344,13 +359,15 @@ def workflow(case, data):
             smg.GLM.from_formula(case.formula, data, family=case.family).fit()
         )
         return
-    results = smg.glgm(case.formula, data, family=case.family, **case.options).fit()
+    results = smg.glgm(case.formula, data, family=case.family, **case.options).fit(
+        **case.fit
+    )
     if not results.converged:
         yield "the fit did not converge"
     if results.bse.isna().any() and results.check().passed["curvature"]:
         yield "a standard error is missing, with no explanation"
     yield from of_tables(results)
-    yield from against_draws(results)
+    yield from against_draws(results, "prior" not in case.fit)
     yield from of_totals(results)
     yield from of_variances(results, case, data)
     if "coords" in case.options and not 0 < smg.variogram(results).pvalue <= 1:
