@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from .._util.arrays import BoolArray
 from .._util.errors import SeparationError
+from .._util.parameters import Role
 from .._util.priors import TailPrior
 from ..inference.checks import Check
 from ..inference.search.start import fit_plain
@@ -17,6 +19,8 @@ from .latent import LatentFit
 _MOST_ERROR, _MOST_SHARE = 0.15, 0.5
 # With fewer independent patches or groups, a 95% interval of their mean covers under 92%.
 _FEW = 15
+# The most by which the log of a range is raised, where the data hardly bound it.
+_LONGEST = 3.0
 
 
 def _separated(fit: AveragedFit) -> BoolArray:
@@ -57,6 +61,19 @@ def prior_checks(fit: AveragedFit, coefficients: Sequence[str]) -> list[Check]:
     return checks
 
 
+def _at_long_ranges(fit: LatentFit) -> LatentFit:
+    """At the upper end of each one's interval: a range that is too short hides the fault."""
+    problem, p = fit.problem, len(fit.coef)
+    is_range = [each.role is Role.RANGE for each in problem.parameters]
+    move = (
+        np.minimum(1.96 * np.sqrt(fit.covariance.diagonal()[p:]), _LONGEST) * is_range
+    )
+    if not move.any():
+        return fit
+    x = fit.found.x + problem.from_params[:, p:] @ move
+    return LatentFit(problem, fit.settings, replace(fit.found, x=x))
+
+
 def narrowness_note(fit: LatentFit) -> list[str]:
     """Maximum likelihood takes a variance from a few values as known, and too low."""
     if fit.has_prior or fit.reml or not fit.problem.n_effect_params:
@@ -66,13 +83,14 @@ def narrowness_note(fit: LatentFit) -> list[str]:
     least = level @ fit.coef_covariance @ level / 4
     counts = [
         c.mean_variance / c.mean_covariance
-        for c in fit.components()
+        for c in _at_long_ranges(fit).components()
         if c.mean_covariance > max(least, 0)
     ]
     if min(counts, default=_FEW) >= _FEW:
         return []
     return [
-        f"The latent effects have only about {max(min(counts), 1):.0f} independent "
-        "patches or groups, so the intervals of the intercept, of smooth covariates and "
-        "of the variance parameters are likely too narrow. Use fit(prior='weak')."
+        "The latent effects may amount to few independent patches or groups, about "
+        f"{max(min(counts), 1):.0f}, so the intervals of the intercept, of smooth "
+        "covariates and of the variance parameters are likely too narrow. Use "
+        "fit(prior='weak')."
     ]

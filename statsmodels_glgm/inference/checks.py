@@ -36,7 +36,7 @@ def run_checks(problem: Problem, settings: Settings, found: Estimate) -> list[Ch
     checks = [_convergence(settings, found)]
     checks += [] if settings.prior else [_curvature(problem, found)]
     checks += _approximations(problem, settings, found)
-    checks += [] if settings.prior else _parameters(problem, found)
+    checks += [] if settings.prior else _parameters(problem, found, settings.reml)
     if found.mixing:
         mixing = found.mixing
         limit = rhat_limit(mixing.draws / mixing.chains)
@@ -196,7 +196,7 @@ def _rounded(error: float) -> str:
     )
 
 
-def _parameters(problem: Problem, found: Estimate) -> list[Check]:
+def _parameters(problem: Problem, found: Estimate, reml: bool) -> list[Check]:
     """One check for each free variance parameter."""
     p, structure, values = problem.n_coef, problem.structure, problem.values(found.x)
     vague = _is_vague(found)[p:] & ~_is_straight(problem, found)
@@ -210,7 +210,7 @@ def _parameters(problem: Problem, found: Estimate) -> list[Check]:
         name, doubt = parameter.name, None
         estimate = f"{name} = {values[name]:.3g}"
         if name in found.stopped:
-            finding, advice = _no_maximum(name, values[name], found.shortfall)
+            finding, advice = _no_maximum(name, values[name], found.shortfall, reml)
             if found.laplace_error is not None:
                 advice += " The default method can follow it further."
             doubt = finding, advice
@@ -225,17 +225,28 @@ def _parameters(problem: Problem, found: Estimate) -> list[Check]:
     return checks
 
 
-def _no_maximum(name: str, value: float, shortfall: float | None) -> tuple[str, str]:
+def _no_maximum(
+    name: str, value: float, shortfall: float | None, reml: bool
+) -> tuple[str, str]:
     if shortfall is None:
         return (
             f"{name} was stopped at {value:.3g} by release 0.1.0, whether or not the "
             "likelihood has a maximum beyond.",
             "Fit the model again.",
         )
-    return (
+    finding = (
         f"The likelihood has no maximum in {name}: it does not fall as {name} grows "
         f"without limit, and the coefficients with it. It was stopped at {value:.3g}, "
-        f"where the log-likelihood is {shortfall:.2f} below that limit.",
+        f"where the log-likelihood is {shortfall:.2f} below that limit."
+    )
+    if reml:
+        finding = (
+            f"The restricted likelihood has no maximum in {name}: with 0/1 outcomes it can "
+            f"rise for ever as {name} and the coefficients grow. It was stopped at "
+            f"{value:.3g}."
+        )
+    return (
+        finding,
         "The size of the coefficients depends on that choice. Use fit(prior='weak'), or make "
         f"your own with fixed={{{name!r}: ...}}.",
     )

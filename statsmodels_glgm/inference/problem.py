@@ -36,6 +36,7 @@ from ..latent.base import LatentPrior, Solver
 from ..latent.choice import choose_solver
 from ..latent.structure import Structure
 from ..latent.terms.base import Term
+from ..latent.terms.coefficients import Coefficients
 from .penalty import Penalty
 
 #: Called with the name of the current stage after each piece of work.
@@ -348,6 +349,12 @@ class Problem:
     def n_effect_params(self) -> int:
         """What the latent effects cost, in AIC's terms."""
         return len(set(self.structure.parameter_names) & set(self.names))
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether its likelihood is REML's, with the coefficients among the effects."""
+        has_them = any(isinstance(term, Coefficients) for term in self.spec.terms)
+        return has_them and not self.spec.penalty
 
     @property
     def is_costly(self) -> bool:

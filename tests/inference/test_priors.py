@@ -23,7 +23,11 @@ from numpy.testing import assert_allclose
 from responses import RESPONSES
 from scipy import interpolate, optimize, special, stats
 from scipy.spatial.distance import cdist
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationError
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    ModelWarning,
+    PerfectSeparationError,
+)
 from structures import CASES, simulated
 
 import statsmodels_glgm as smg
@@ -312,6 +316,40 @@ def test_the_summary_says_when_intervals_are_too_narrow():
         assert (
             "likely too narrow" in " ".join(str(results.summary()).split())
         ) == is_narrow
+
+
+def test_a_range_that_may_be_long_counts_as_long():
+    data = survey(n=60, phi=0.08)
+    results = model_of(data).fit(method="laplace")
+    phi, distance = results.variance_params.loc["phi"], cdist(data[XY], data[XY])
+    at_estimate, at_most = 1 / np.exp(
+        -distance.ravel() / phi[["estimate", "upper"]].to_numpy()[:, None]
+    ).mean(axis=1)
+    assert at_most < 15 < at_estimate
+    assert f"groups, about {at_most:.0f}, so" in " ".join(
+        str(results.summary()).split()
+    )
+
+
+@pytest.mark.parametrize("method", ["mcml", "ep"])
+@pytest.mark.thinned(2)
+def test_reml_of_binary_rows_is_not_followed_to_a_huge_variance(method):
+    """Their restricted likelihood grows as sigma to the number of coefficients."""
+    data = survey(n=120, trials=1, sigma2=1.0, phi=0.05)
+    with pytest.warns(ModelWarning) as caught:
+        results = model_of(data).fit(method=method, reml=True)
+        stops = np.array([1.0, 3, 10, 30, 100])
+        held = [
+            model_of(data, fixed={"sigma2": s}).fit(method="ep", reml=True).llf
+            for s in stops
+        ]
+    slopes = np.diff(held) / np.diff(np.log(stops))
+    assert slopes.min() > 0 and slopes[-1] == pytest.approx(1, abs=0.2)
+    assert results.variance_params.estimate["sigma2"] == pytest.approx(
+        stops[slopes.argmin()]
+    )
+    assert any("restricted likelihood has no maximum" in str(w.message) for w in caught)
+    assert abs(results.params["x"] - 0.5) < 2 * results.bse["x"]
 
 
 def built(name):

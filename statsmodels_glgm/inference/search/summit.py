@@ -108,6 +108,26 @@ def _may_be_endless(surface: EPSurface, top: Expansion) -> bool:
     return bool((problem.is_variance & is_large & (vague | top.runaway)).any())
 
 
+def _is_false_for_reml(surface: EPSurface, top: Expansion) -> bool:
+    problem = surface.problem
+    is_far = bool((top.runaway & problem.is_variance).any())
+    return problem.is_restricted and is_far and _may_be_endless(surface, top)
+
+
+def _flattest(
+    surface: EPSurface, box: Box, y: FloatArray, stops: tuple[float, ...], maxiter: int
+) -> tuple[float, Expansion]:
+    """The log of the stop from which the likelihood rises least, and its maximum there."""
+    logs, ends = np.log(stops), []
+    for stop in logs[::-1]:
+        ends.append(_with_largest_at(surface, box, y, stop, maxiter))
+        y = ends[-1].x
+    ends.reverse()
+    slopes = np.diff([end.value for end in ends]) / np.diff(logs)
+    best = int(np.argmin(np.r_[slopes, np.inf]))
+    return logs[best], ends[best]
+
+
 def find_summit(
     surface: EPSurface,
     box: Box,
@@ -120,15 +140,21 @@ def find_summit(
 
     With 0/1 data the likelihood tends to a limit as the variances and coefficients
     grow together. If that limit is as high as anything found, there is no maximum.
+
+    Integrating the coefficients out multiplies that limit by their growing spread. So
+    under REML any local maximum is the estimate, and there is no limit to fall short of.
     """
     rescaling = surface.rescaling
     top, steps = _ascend(surface, box, starts.first, maxiter, needs_curvature)
     if maxiter and not is_clear(top) and (more := starts.more()):
         again = _ascend(surface, box, more, maxiter, needs_curvature)
-        if again[0].value > top.value + _NO_FALL:
+        is_false = _is_false_for_reml(surface, again[0])
+        if again[0].value > top.value + _NO_FALL and not is_false:
             top, steps = again
     found = Summit(rescaling.in_x(top), steps, np.zeros(len(top.x), dtype=bool))
-    if not (maxiter and _may_be_endless(surface, top)):
+    is_restricted = surface.problem.is_restricted
+    is_doubtful = _is_false_for_reml if is_restricted else _may_be_endless
+    if not (maxiter and is_doubtful(surface, top)):
         return found
     is_variance, leverages = surface.problem.is_variance, surface.problem.log_leverages
     highest = (box.upper + leverages)[is_variance].min()
@@ -136,10 +162,13 @@ def find_summit(
     if far.value < top.value - _NO_FALL:
         return found
     limit, y = max(far.value, top.value), max(far, top, key=lambda end: end.value).x
-    for stop in np.log(stops):
-        near = _with_largest_at(surface, box, y, stop, maxiter)
-        if near.value > limit - _NEAR_LIMIT:
-            break
+    if is_restricted:
+        (stop, near), limit = _flattest(surface, box, y, stops, maxiter), -np.inf
+    else:
+        for stop in np.log(stops):
+            near = _with_largest_at(surface, box, y, stop, maxiter)
+            if near.value > limit - _NEAR_LIMIT:
+                break
     stopped = is_variance & (near.x + leverages >= stop - 1e-8)
     top, last = newton(
         surface, near.box.holding(near.x, stopped), near.x, CONVERGED, maxiter
