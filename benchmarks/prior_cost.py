@@ -3,6 +3,7 @@
 Usage: python benchmarks/prior_cost.py
 
 A fit includes its intervals. A map is the mean, error and interval of 30,000 cells.
+Each time is the median of three.
 """
 
 import warnings
@@ -65,7 +66,11 @@ def main():
         seconds(model, grid[:9], method="laplace", prior="weak")  # to warm up
         for method in ("mcml", "laplace"):
             (fit, chart), (prior_fit, prior_chart) = (
-                seconds(model, grid, method=method, prior=p) for p in (None, "weak")
+                np.median(
+                    [seconds(model, grid, method=method, prior=p) for _ in range(3)],
+                    axis=0,
+                )
+                for p in (None, "weak")
             )
             print(
                 f"{name}, {method}: fit {prior_fit:.2f} s ({prior_fit / fit:.1f}), "
