@@ -114,7 +114,8 @@ def reference(data, covariates, coords, new):
             + sd**2 * is_new
             - np.sum(weights * shared, axis=0)
         )
-        own = rng.normal(eta @ weights, np.sqrt(left), (EACH, len(left)))
+        # Rows at one site can leave a slope no variance, given the predictor.
+        own = rng.normal(eta @ weights, np.sqrt(left.clip(0)), (EACH, len(left)))
         logs = np.tile([2 * np.log(sd), -np.log(decay)], (EACH, 1))
         draws.append(
             np.hstack(
