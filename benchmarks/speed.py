@@ -1,6 +1,6 @@
 """Time, memory and error of fits, beside GPBoost's and (where R has it) glmmTMB's.
 
-Usage: python benchmarks/speed.py [--large] [--figure speed.png]
+Usage: python benchmarks/speed.py [--figure speed.png]
 
 Each fit runs alone in a fresh process, standard errors included. `from MCML` is the
 largest distance of an estimate from our own default fit, in standard errors; accuracy.py
@@ -35,7 +35,6 @@ PLAN = [
     ("pcod", "exact", ["laplace"]),
     ("pcod", "vecchia", ["laplace"]),
 ]
-LARGE = ("100000", "vecchia", ["laplace", "mcml"])
 IMPORT = """
 import time, statsmodels.api
 start = time.perf_counter()
@@ -121,10 +120,9 @@ def draw(table, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--large", action="store_true", help="add 100,000 sites")
     parser.add_argument("--figure", default="speed.png")
     options = parser.parse_args()
-    table = measure(PLAN + [LARGE] * options.large)
+    table = measure(PLAN)
     print(machine())
     print(table.to_string(index=False, float_format="{:.3g}".format, na_rep="-"))
     seconds = np.median([last_line("-c", IMPORT) for _ in range(5)])

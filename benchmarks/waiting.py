@@ -72,6 +72,24 @@ def bare_kriging():
     return np.median([timed(krige)[1] for _ in range(3)])
 
 
+def gpboost_map():
+    import gpboost
+
+    def design(table):
+        return np.column_stack([np.ones(len(table)), table[["EVI", "Temperature"]]])
+
+    data, grid = dataset("tanzania"), cells(200_000)
+    model = gpboost.GPModel(
+        gp_coords=data[UTM].to_numpy() / 1000,
+        cov_function="exponential",
+        likelihood="binomial_logit",
+        weights=data.Ex.to_numpy(float),
+    )
+    model.fit((data.Pf / data.Ex).to_numpy(), design(data))
+    where = {"gp_coords_pred": grid[UTM].to_numpy() / 1000, "X_pred": design(grid)}
+    return timed(lambda: model.predict(predict_var=True, **where))[1]
+
+
 def averages(count, approx="exact"):
     tanzania(approx=approx).fit().get_prediction(cells(3100)).aggregate(size=2)
     results, grid = tanzania(approx=approx).fit(), cells(count)
@@ -168,6 +186,12 @@ def alone(work, *arguments, checkout=None):
     return seconds
 
 
+def maps(_):
+    ours = alone(our_map)
+    print(f"  over GPBoost: {ours / alone(gpboost_map):.3g}")
+    return ours / alone(bare_kriging)
+
+
 def regions(before):
     alone(averages, 250_000), alone(averages, 250_000, "vecchia")
     now = alone(averages, 8740)
@@ -175,7 +199,7 @@ def regions(before):
 
 
 CASES = {
-    "map": lambda _: alone(our_map) / alone(bare_kriging),
+    "map": maps,
     "regions": regions,
     "yelloweye": lambda _: alone(our_yelloweye) / alone(gpboost_yelloweye),
     "spline": lambda _: (
