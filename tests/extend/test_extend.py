@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from helpers import LINKS, F, survey
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from scipy import stats
+from scipy import optimize, stats
 from statsmodels.base._penalized import PenalizedMixin
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
@@ -293,8 +293,17 @@ def test_links_that_leave_the_domain():
     assert results.mu.min() < 0
     with pytest.raises(ValueError, match="fitted means are impossible"):
         results.diagnostics()
-    table = glm("y ~ x", survey("poisson"), F.Tweedie(var_power=1.5)).compare_links()
-    assert table.converged["log"] and not table.converged["identity"]
+    data, family = survey("poisson"), F.Tweedie(var_power=1.5)
+    table = glm("y ~ x", data, family).compare_links()
+    # The best line has a mean of zero at the least x. Rounding decides if it is settled on.
+    along = (data.x - data.x.min() + 1e-14).to_numpy()
+    best = optimize.minimize_scalar(
+        lambda slope: family.deviance(data.y.to_numpy(), slope * along),
+        bounds=(0.1, 20),
+    )
+    expected = best.fun if table.converged["identity"] else np.nan
+    assert table.converged["log"]
+    assert table.deviance["identity"] == pytest.approx(expected, nan_ok=True)
     assert table.aic.notna().equals(table.converged)
 
 

@@ -157,12 +157,11 @@ def test_a_spacing_in_the_wrong_unit():
 def test_totals_and_their_intervals(yearly):
     prediction = yearly.get_prediction(YEARS)
     table = prediction.aggregate(
-        "year", "area", statistic="total", threshold=5e4, size=4000
+        "year", "area", statistic="total", threshold=5e4, size=30_000
     )
-    draws = (
-        prediction.sample(4000, rng=1).reshape(4000, 3, -1).sum(axis=2)[:, [1, 2, 0]]
-        * 100
-    )
+    # With so many, the difference of two limits has a Monte Carlo error of 0.45%.
+    draws = prediction.sample(30_000, rng=1).reshape(30_000, 3, -1).sum(axis=2)
+    draws = 100 * draws[:, [1, 2, 0]]
     assert_allclose(table["mean"], draws.mean(axis=0), rtol=0.01)
     assert_allclose(table.mean_se, draws.std(axis=0), rtol=0.07)
     limits = np.quantile(draws, [0.025, 0.975], axis=0).T
