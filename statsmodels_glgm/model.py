@@ -460,6 +460,11 @@ class GLGM(GLM, GenericLikelihoodModel):
             raise ValueError(
                 "A prior already integrates the coefficients out. Leave reml out."
             )
+        if settings.integrates and not self._problem.n_coef:
+            raise ValueError(
+                f"{'REML' if settings.reml else 'A prior'} needs at least one coefficient, "
+                "and this model has none. Add an intercept, or fit by maximum likelihood."
+            )
         return settings
 
     def _fit_with(

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .._util.arrays import BoolArray, FloatArray, Points
+from .._util.arrays import BoolArray, FloatArray, IntArray, Points
 from .._util.messages import progress_bar
+from ..families.base import Family
+from ..inference.approximation import Approximation
 from ..inference.augmented import Augmented
 from ..inference.averaging.integral import Integral
 from ..inference.averaging.mixture import Mixture, condensed
@@ -23,7 +26,10 @@ from ..inference.penalty import Penalty
 from ..inference.posterior import SampledPosterior, require_room_for_draws
 from ..inference.problem import Problem
 from ..inference.settings import Settings, Stream
+from .base import Fit
+from .blend import Blend
 from .latent import LatentFit
+from .predictive import Forecast, Predictive
 
 
 class AveragedFit(LatentFit):
@@ -138,6 +144,17 @@ class AveragedFit(LatentFit):
             -integral.weights @ (centred * self.penalty.gradient(integral.particles)),
         ]
 
+    def rounding_error(self) -> float:
+        """How far a coefficient moves, in standard deviations, in an idle change of scale."""
+        base, factor = self._centre.gaussian, 1 + 1e-11
+        twin = Approximation.from_terms(
+            base.data,
+            base.conditional.prior.condition(factor * base.conditional.w),
+            factor * base.linear_term,
+        )
+        (here, covariance), (there, _) = map(self.augmented.moments, (base, twin))
+        return float(np.max(np.abs(here - there) / np.sqrt(covariance.diagonal())))
+
     def with_design(self, points: Points, exog: FloatArray) -> Points:
         """Their effects then include what the coefficients add to their prior mean."""
         return self.augmented.term.at(points, exog)
@@ -145,6 +162,44 @@ class AveragedFit(LatentFit):
     def eta_at(self, exog: FloatArray, offset: FloatArray, points: Points) -> Marginals:
         own = self.with_design(self.problem.structure.with_nugget(points), exog)
         return self.mixture.marginals(own).shifted(offset + exog @ self.augmented.mean)
+
+    @property
+    def has_uncertain_noise(self) -> bool:
+        return any(name in self.free_names for name in self.family.values)
+
+    def blend(
+        self,
+        exog: FloatArray,
+        offset: FloatArray,
+        points: Points,
+        weights: FloatArray,
+        bound: Callable[[Family], Family] = lambda family: family,
+    ) -> Blend:
+        """Of new responses. `bound` gives a family what it needs to know of their rows."""
+        own = self.with_design(self.problem.structure.with_nugget(points), exog)
+        mixture, fixed_part, parts = (
+            self.mixture,
+            offset + exog @ self.augmented.mean,
+            [],
+        )
+        for logs, effects in zip(mixture.logs, mixture.components(own), strict=True):
+            family = bound(self.family.at(self.augmented.problem.values(logs)))
+            eta = effects.shifted(fixed_part)
+            parts.append(Predictive(family, family.scale, eta, weights))
+        return Blend(parts, mixture.weights)
+
+    def forecast(self, rows: IntArray) -> tuple[Fit, Forecast]:
+        refit, at_mode = super().forecast(rows)
+        if not (self.has_uncertain_noise and isinstance(refit, AveragedFit)):
+            return refit, at_mode
+        left, points = self.obs.take(rows), self.problem.spec.points.take(rows)
+        return refit, refit.blend(
+            left.exog,
+            left.offset,
+            points,
+            self.law_weights[rows],
+            lambda family: family.on_rows(left),
+        )
 
     def effects_at(self, points: Points) -> Marginals:
         return self.mixture.marginals(points)

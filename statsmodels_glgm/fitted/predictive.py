@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +15,11 @@ from ..families.laws import Law
 from ..inference.marginals import Marginals
 
 # For the chances of a fitted row; of a threshold; and for a density.
-FEW_NODES, _NODES, _MANY_NODES = 37, 101, 201
+FEW_NODES, _NODES, MANY_NODES = 37, 101, 201
 _MOST_STEPS = 200
+
+#: Takes some rows, and a response for each, to the chances of that or less.
+Distribution = Callable[[IntArray, FloatArray], FloatArray]
 
 
 class Forecast(ABC):
@@ -29,7 +32,7 @@ class Forecast(ABC):
     def mean(self) -> FloatArray: ...
 
     @abstractmethod
-    def tails(self, y: FloatArray, nodes: int = _MANY_NODES) -> FloatArray:
+    def tails(self, y: FloatArray, nodes: int = MANY_NODES) -> FloatArray:
         """The chances of less than, exactly, and more than `y`, as three rows."""
 
     @abstractmethod
@@ -106,7 +109,7 @@ class Predictive(Forecast):
     def _normal_sd(self) -> FloatArray:
         return np.sqrt(self.eta.sd**2 + self.scale / self.weights)
 
-    def tails(self, y: FloatArray, nodes: int = _MANY_NODES) -> FloatArray:
+    def tails(self, y: FloatArray, nodes: int = MANY_NODES) -> FloatArray:
         if self.family.is_linear:
             z = (y - self.eta.mean) / self._normal_sd
             return np.array([special.ndtr(z), np.zeros(len(z)), special.ndtr(-z)])
@@ -118,7 +121,7 @@ class Predictive(Forecast):
 
     def log_density(self, y: FloatArray) -> FloatArray:
         found = np.empty(len(y))
-        for rows, law, mass in self._mixtures(y, _MANY_NODES):
+        for rows, law, mass in self._mixtures(y, MANY_NODES):
             if not law.admits(y[rows, None]):
                 raise ValueError(
                     "Scoring needs whole counts, but the response has fractions."
@@ -149,33 +152,39 @@ class Predictive(Forecast):
     def quantile(self, q: FloatArray) -> FloatArray:
         if self.family.is_linear:
             return self.eta.mean + special.ndtri(q) * self._normal_sd
-        found, noise = (
-            np.empty(len(q)),
-            self.family.information(self.eta.mean) * self.weights,
-        )
-        # Nodes must resolve the narrower of the posterior and the noise.
-        nodes = 385 if np.max(self.eta.sd**2 * noise, initial=0.0) > 4 else 97
-        for rows, values, mass in self.eta.supports(nodes):
-            matters = mass > 1e-9
-            found[rows] = self.take(rows)._solve(
-                values[:, matters], mass[matters], q[rows]
-            )
+        found = np.empty(len(q))
+        for rows in blocks(len(q), nodes := self.nodes_needed()):
+            part = self.take(rows)
+            found[rows] = part.solve(part.distribution(nodes), q[rows])
         return found
 
-    def _solve(self, values: FloatArray, mass: FloatArray, q: FloatArray) -> FloatArray:
+    def nodes_needed(self) -> int:
+        """They must resolve the narrower of the posterior and the noise."""
+        noise = self.family.information(self.eta.mean) * self.weights
+        return 385 if np.max(self.eta.sd**2 * noise, initial=0.0) > 4 else 97
+
+    def distribution(self, nodes: int) -> Distribution:
+        """Of no more rows than make one block."""
+        if self.family.is_linear:
+            mean, sd = self.eta.mean, self._normal_sd
+            return lambda rows, at: special.ndtr((at - mean[rows]) / sd[rows])
+        ((_, values, mass),) = self.eta.supports(nodes)
+        values, mass = values[:, mass > 1e-9], mass[mass > 1e-9]
+
+        def below(rows: IntArray, at: FloatArray) -> FloatArray:
+            law = self.take(rows)._law(values[rows])
+            return (1 - law.above(at[:, None])) @ mass / mass.sum()
+
+        return below
+
+    def solve(self, below: Distribution, q: FloatArray) -> FloatArray:
         """Widen a bracket about the mean, and close it by secants in the normal score."""
-        scale = _Scale(self)
-        multiplier = np.broadcast_to(self._law(values[:, :1]).multiplier, (len(q), 1))[
-            :, 0
-        ]
+        scale, law = _Scale(self), self._law(self.eta.mean[:, None])
+        multiplier = np.broadcast_to(law.multiplier, (len(q), 1))[:, 0]
 
         def excess(rows: IntArray, t: FloatArray) -> FloatArray:
-            at = scale.response(t, rows)
-            law = self.take(rows)._law(values[rows])
-            below = (1 - law.above(at[:, None])) @ mass / mass.sum()
-            return special.ndtri(np.clip(below, 1e-12, 1 - 1e-12)) - special.ndtri(
-                q[rows]
-            )
+            chance = np.clip(below(rows, scale.response(t, rows)), 1e-12, 1 - 1e-12)
+            return special.ndtri(chance) - special.ndtri(q[rows])
 
         ends, gaps = np.tile([-np.inf, np.inf], (len(q), 1)), np.zeros((len(q), 2))
         rows, t = np.arange(len(q)), np.zeros(len(q))

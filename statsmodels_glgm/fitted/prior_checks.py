@@ -17,10 +17,13 @@ from .averaged import AveragedFit
 from .latent import LatentFit
 
 _MOST_ERROR, _MOST_SHARE = 0.15, 0.5
+# Rounding is measured where the prior's share in a coefficient is below the first.
+_SHARP, _MOST_ROUNDING = 1e-7, 0.05
 # With fewer independent patches or groups, a 95% interval of their mean covers under 92%.
 _FEW = 15
 # The most by which the log of a range is raised, where the data hardly bound it.
 _LONGEST = 3.0
+_OF_COEFFICIENTS = "Report that, and compare smg.Prior(coefficients=5)."
 
 
 def _separated(fit: AveragedFit) -> BoolArray:
@@ -43,13 +46,25 @@ def prior_checks(fit: AveragedFit, coefficients: Sequence[str]) -> list[Check]:
             "Hold a parameter with fixed=, or simplify the model.",
         )
     ]
+    if fit.prior_shares[:p].min() < _SHARP:
+        error = fit.rounding_error()
+        checks.append(
+            Check(
+                "rounding",
+                error <= _MOST_ROUNDING,
+                "The data are so much sharper than the prior of the coefficients that "
+                f"rounding moves one by {error:.2g} standard deviations.",
+                "Use reml=True, or a smaller smg.Prior(coefficients=).",
+            )
+        )
     is_decided = _separated(fit) | (fit.prior_shares[:p] > _MOST_SHARE)
     finding = "The data decide every coefficient."
     if is_decided.any():
         names = ", ".join(np.array(coefficients)[is_decided])
         finding = f"The prior decides the size of {names}: the data do not bound it."
-    advice = "Report that, and compare smg.Prior(coefficients=5)."
-    checks.append(Check("coefficients", not is_decided.any(), finding, advice))
+    checks.append(
+        Check("coefficients", not is_decided.any(), finding, _OF_COEFFICIENTS)
+    )
     for each, share in zip(fit.penalty.parameters, fit.prior_shares[p:], strict=True):
         who = "prior decides" if share > _MOST_SHARE else "data decide"
         finding = (
@@ -57,6 +72,8 @@ def prior_checks(fit: AveragedFit, coefficients: Sequence[str]) -> list[Check]:
         )
         how = "in smg.Prior" if isinstance(each.prior, TailPrior) else "with fixed="
         advice = f"See plot_prior(); report that, or state what you know {how}."
+        if each.role is Role.COEFFICIENT:
+            advice = _OF_COEFFICIENTS
         checks.append(Check(each.name, share <= _MOST_SHARE, finding, advice))
     return checks
 

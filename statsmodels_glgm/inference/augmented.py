@@ -20,6 +20,8 @@ from .weak_prior import coefficient_prior, penalty_of
 # The sd of REML's prior in each direction of the linear predictor. Its log-likelihood is
 # then off by 1e-4 of the coefficients' variance there; a wider one would lose to rounding.
 _FLAT = 100.0
+# A difference this much smaller than its terms has four or five digits left.
+_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True)
@@ -86,14 +88,35 @@ class Augmented:
     @property
     def coefficient_points(self) -> Points:
         """Those whose effects are the coefficients, less their prior `mean`."""
-        p = len(self.mean)
+        return self._points_of(np.eye(len(self.mean)))
+
+    def _points_of(self, rows: FloatArray) -> Points:
         return self.problem.structure.only(
-            [self.term], self.term.at(Points(p), np.eye(p))
+            [self.term], self.term.at(Points(len(rows)), rows)
         )
 
     def moments(self, base: Approximation) -> tuple[FloatArray, FloatArray]:
         """The mean and the covariance of the user's coefficients, under this Gaussian."""
         z, root = self.term.loadings(self.problem.structure.units), self.term.root
         solved, _ = base.conditional.solve(base.conditional.w[:, None] * z)
-        left = np.eye(len(root)) - z.T @ solved
-        return self.mean + root @ (base.alpha @ z), root @ (left + left.T) @ root.T / 2
+        left = np.eye(len(root)) - (z.T @ solved + solved.T @ z) / 2
+        mean, covariance = self.mean + root @ (base.alpha @ z), root @ left @ root.T
+        # That is a difference of numbers as large as the data's information.
+        information = np.abs(base.conditional.w) @ np.sum(z**2, axis=1)
+        if np.linalg.eigvalsh(left)[0] < _ROUNDING * information:
+            covariance = self._covariance_from_sums(base)
+        return mean, covariance
+
+    def _covariance_from_sums(self, base: Approximation) -> FloatArray:
+        """From the variances of coefficients and of their sums, which do not cancel."""
+
+        def variance(rows: FloatArray) -> FloatArray:
+            return base.conditional.project(self._points_of(rows)).variance()
+
+        sd = np.sqrt(variance(np.eye(len(self.mean))))
+        (i, j), scaled = np.triu_indices(len(sd), 1), np.diag(1 / sd)
+        correlation = np.eye(len(sd))
+        if len(i):
+            sums = variance(scaled[i] + scaled[j])
+            correlation[i, j] = correlation[j, i] = sums / 2 - 1
+        return correlation * np.outer(sd, sd)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._util.priors import TailPrior
+from .._util.priors import PowerPrior, TailPrior
 from ..inference.augmented import Augmented
 from ..inference.problem import Problem
 from ..inference.settings import Statement
@@ -76,13 +76,34 @@ def read_prior(prior: Any) -> Statement | None:
     return Statement(coefficients=prior.coefficients, tails=dict(prior.statements))
 
 
+def _require_within_bounds(statement: Statement, model: Augmented) -> None:
+    """Else the bounds of the search would decide a posterior, in the prior's place."""
+    penalty = model.problem.spec.penalty
+    for each in penalty.parameters if penalty else ():
+        prior = each.prior
+        if (
+            each.name in statement["tails"]
+            and isinstance(prior, PowerPrior)
+            and each.bounds
+        ):
+            low, high = each.bounds
+            distances = (np.array([low, high]) / prior.value) ** prior.power
+            if np.ptp(prior.probability**distances) < 0.5:
+                raise ValueError(
+                    f"The prior puts {each.name} mostly outside {low:.3g} to {high:.3g}, the "
+                    "values that these data can tell apart. Check its units, or hold it with "
+                    "fixed=."
+                )
+
+
 def require_known(statement: Statement | None, *problems: Problem) -> None:
     """Each statement must be of a free parameter of one of these."""
     if not (statement and statement["tails"]):
         return
-    penalties = (
-        Augmented.of(each, statement).problem.spec.penalty for each in problems
-    )
+    models = [Augmented.of(each, statement) for each in problems]
+    for each in models:
+        _require_within_bounds(statement, each)
+    penalties = (each.problem.spec.penalty for each in models)
     known = dict.fromkeys(
         each.prior.key(each.name)
         for penalty in penalties

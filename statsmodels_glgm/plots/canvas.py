@@ -54,9 +54,14 @@ def is_skewed(values: FloatArray) -> bool:
 def plain_log_ticks(axis: Any, low: float, high: float) -> None:
     """Write 0.1, 1, 10 on a logarithmic axis; and 2 and 5 too, if it is short."""
     ticker = optional("matplotlib.ticker", "plot")
-    if low > 0 and high < 300 * low:
-        steps = (1, 2, 5) if high > 8 * low else range(1, 10)
+    # Long labels need more room where they lie side by side.
+    is_crowded = axis.axis_name == "x" and (high >= 5000 or low < 0.002)
+    if low > 0 and high < (30 if is_crowded else 300) * low:
+        few = (1, 3) if is_crowded else (1, 2, 5)
+        steps = few if high > 8 * low else range(1, 10)
         axis.set_major_locator(ticker.LogLocator(subs=steps))
+    elif low > 0 and high > 1e4 * low and axis.axis_name == "x":
+        axis.set_major_locator(ticker.LogLocator(numticks=5))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
     axis.set_minor_formatter(ticker.NullFormatter())
 

@@ -22,6 +22,7 @@ KINDS = {
     "mean": ("mean", "viridis"),
     "se": ("mean_se", "cividis"),
     "exceedance": ("exceedance", "RdYlBu_r"),
+    "median": ("median", "viridis"),
 }
 _MOST_PANELS = 60
 

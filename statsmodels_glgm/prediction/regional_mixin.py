@@ -56,6 +56,7 @@ class RegionalMixin:
     _generator: Any
     _marginals: Any
     _moments: Any
+    _is_ruled_by_tail: Any
     _check_threshold: Any
 
     @cached_property
@@ -136,7 +137,18 @@ class RegionalMixin:
         draws = self._drawn(
             predictor, among, options.count(size, "size", 2), rng, averager
         )
-        self._warn_of_tails(means, draws, averager, used)
+        doubtful = averager @ (self._moments[0] * self._is_ruled_by_tail)[among]
+        if (is_arbitrary := doubtful > means / 2).any():
+            k = int(np.argmax(is_arbitrary))
+            warn(
+                f"The means of {preview(regions.table.index[is_arbitrary])} and their errors "
+                "are arbitrary: the far tail of a variance's posterior rules most of their "
+                f"rows. One is {means[k]:.3g}, and its median {np.median(draws[k]):.3g}. "
+                "Report the intervals and exceedance, which hold.",
+                ValueWarning,
+            )
+        else:
+            self._warn_of_tails(means, draws, averager, used)
         return _Statistics(means, draws, reached, extent)
 
     def _warn_of_tails(

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._util.arrays import FloatArray
+from .._util.arrays import BoolArray, FloatArray
 from .._util.brief import Brief
+from .._util.messages import warn
+from ..fitted.averaged import AveragedFit
 from ..fitted.predictive import Forecast, Predictive
 from ..inference.marginals import Marginals
 from ..inference.posterior import require_room_for_draws
@@ -26,6 +29,8 @@ from .predictor import Predictor
 from .regional_mixin import RegionalMixin
 
 _ROWS_IN_REPR = 5
+# With no larger a standard deviation of its log, no mean is ruled by its tail.
+_NARROW = 0.5
 
 
 class GLGMPrediction(Brief, RegionalMixin):
@@ -64,6 +69,33 @@ class GLGMPrediction(Brief, RegionalMixin):
             return self._marginals.moments_by_row(self._averaging.mean_of_rows)
         return self._marginals.mean, self._marginals.sd
 
+    @cached_property
+    def _is_ruled_by_tail(self) -> BoolArray:
+        """Under a prior, where a mean is twice a log-normal's with the same bulk.
+
+        The far tail of a variance then decides it, and under a log link there is no limit.
+        """
+        eta = self._marginals
+        found = np.zeros(len(eta.mean), dtype=bool)
+        is_exponential = self._which == "mean" and self._fit.family.link_name == "log"
+        if self._fit.has_prior and is_exponential:
+            wide = np.flatnonzero(eta.sd > _NARROW)
+            part = eta.take(wide)
+            median, high = part.at_scores(np.tile([0.0, 1.0], (len(wide), 1))).T
+            log_normal = np.exp(median + (high - median) ** 2 / 2)
+            found[wide] = part.expect(np.exp) > 2 * log_normal
+        return found
+
+    def _shown_moments(self, which: int) -> FloatArray:
+        if (is_ruled := self._is_ruled_by_tail).any():
+            warn(
+                f"In {is_ruled.sum():,} of {len(is_ruled):,} rows the mean and its error are "
+                "arbitrary: the far tail of a variance's posterior rules them. Intervals and "
+                "exceedance hold. Report the median, by quantile(0.5) or plot('median').",
+                ValueWarning,
+            )
+        return self._data.spread(self._moments[which])
+
     def _labelled(self, values: FloatArray, name: str | None = None) -> Any:
         every = self._data.spread(values)
         return (
@@ -75,12 +107,12 @@ class GLGMPrediction(Brief, RegionalMixin):
     @property
     def predicted_mean(self) -> FloatArray:
         """The posterior mean."""
-        return self._data.spread(self._moments[0])
+        return self._shown_moments(0)
 
     @property
     def se_mean(self) -> FloatArray:
         """The posterior standard deviation."""
-        return self._data.spread(self._moments[1])
+        return self._shown_moments(1)
 
     predicted, se = predicted_mean, se_mean
 
@@ -162,6 +194,9 @@ class GLGMPrediction(Brief, RegionalMixin):
         points = structure.with_new_levels(
             structure.with_nugget(targets.points), averaged
         )
+        if isinstance(fit, AveragedFit) and fit.has_uncertain_noise:
+            bound = partial(targets.bound, trials=weights)
+            return fit.blend(targets.exog, targets.offset, points, weights, bound)
         eta = self._marginals
         if points.levels.keys() != targets.points.levels.keys():
             noisy = replace(targets, points=points)
@@ -182,8 +217,15 @@ class GLGMPrediction(Brief, RegionalMixin):
             limits = [self._transform(self._marginals.quantile(q)) for q in tails]
         return self._data.spread(np.column_stack(limits))
 
-    def _table(self, alpha: float, obs: bool | None) -> pd.DataFrame:
-        columns = [self.predicted_mean, self.se_mean, self.conf_int(alpha)]
+    def _table(
+        self, alpha: float, obs: bool | None, shows_means: bool = True
+    ) -> pd.DataFrame:
+        mean, error = map(self._data.spread, self._moments)
+        columns = [
+            self.predicted_mean if shows_means else mean,
+            error,
+            self.conf_int(alpha),
+        ]
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         if obs or (obs is None and self._weights is not None):
             columns.append(self.conf_int(alpha, obs=True))
@@ -259,7 +301,13 @@ class GLGMPrediction(Brief, RegionalMixin):
         is_rate &= fit.family.link_name == "log"
         return f"{name} per unit of exposure" if is_rate else name
 
-    def _atlas(self, by: Any, threshold: float | None, alpha: float = 0.05) -> Atlas:
+    def _atlas(
+        self,
+        by: Any,
+        threshold: float | None,
+        alpha: float = 0.05,
+        kinds: Collection[str] = ("mean",),
+    ) -> Atlas:
         data, formula, quantity = self._data, self._labels.formula, self._quantity
         places = Places.of(data.coordinates)
         if by is None:
@@ -268,7 +316,7 @@ class GLGMPrediction(Brief, RegionalMixin):
             stack = find_stack(data.frame, places, preferred)
         else:
             stack = read_stack(by, data.frame, data.index, places)
-        table = self._table(alpha, obs=None)
+        table = self._table(alpha, None, shows_means="mean" in kinds or "se" in kinds)
         titles = {
             "mean": f"predicted {quantity}",
             "mean_se": f"standard error of {quantity}",
@@ -277,6 +325,9 @@ class GLGMPrediction(Brief, RegionalMixin):
             limit = f"{end} {100 * (1 - alpha):g}% limit of"
             titles[f"mean_ci_{end}"] = f"{limit} {quantity}"
             titles[f"obs_ci_{end}"] = f"{limit} an observed {quantity}"
+        if "median" in kinds:
+            table["median"] = np.asarray(self.quantile(0.5))
+            titles["median"] = f"median {quantity}"
         if threshold is not None:
             table["exceedance"] = np.asarray(self.exceedance(threshold))
             level = f"{threshold:g}" if np.ndim(threshold) == 0 else "its threshold"
@@ -313,8 +364,8 @@ class GLGMPrediction(Brief, RegionalMixin):
         Parameters
         ----------
         what : str or list of str, optional
-            Among "mean", "se" and "exceedance". By default the first two, and the
-            third if there is a threshold.
+            Among "mean", "se", "exceedance" and "median". By default the first two,
+            and the third if there is a threshold.
         threshold : float, optional
             For the map of exceedance.
         sites : bool, default True
@@ -343,9 +394,9 @@ class GLGMPrediction(Brief, RegionalMixin):
         colours = read_colours(kinds, cmap=cmap, vmin=vmin, vmax=vmax, log=log)
         if "exceedance" in colours and colours["exceedance"].log is None:
             colours["exceedance"] = replace(colours["exceedance"], log=False)
-        atlas = self._atlas(by, threshold)
-        if self._which == "field" and "mean" in colours:
-            colours["mean"] = colours["mean"].about_zero(atlas.table["mean"].to_numpy())
+        atlas = self._atlas(by, threshold, kinds=kinds)
+        for kind in {"mean", "median"} & set(colours) if self._which == "field" else ():
+            colours[kind] = colours[kind].about_zero(atlas.table[kind].to_numpy())
         is_amount = self._which == "mean" and self._fit.family.link_name == "log"
         marked = self._sites(atlas.places, atlas.stack) if sites else []
         return atlas.draw(ax, colours, is_amount, marked, boundaries)
@@ -378,9 +429,11 @@ class GLGMPrediction(Brief, RegionalMixin):
         xarray.Dataset
             The columns of `summary_frame` on dimensions ``y`` and ``x``, north up, with
             NaN as nodata. ``.to_netcdf(path)`` writes a CF file; with rioxarray,
-            ``.rio.to_raster(path)`` writes a GeoTIFF.
+            ``.rio.to_raster(path)`` writes a GeoTIFF. Where a warning calls the means
+            arbitrary, there is a layer ``median`` too.
         """
-        atlas = self._atlas(by, threshold, alpha)
+        kinds = ("mean", "median") if self._is_ruled_by_tail.any() else ("mean",)
+        atlas = self._atlas(by, threshold, alpha, kinds)
         return as_dataset(atlas.table, atlas.titles, atlas.places, atlas.stack, crs)
 
     def _head(self) -> GLGMPrediction:
@@ -391,7 +444,7 @@ class GLGMPrediction(Brief, RegionalMixin):
         head._data = replace(
             data, index=data.index[:_ROWS_IN_REPR], complete=complete, targets=targets
         )
-        for cached in ("_marginals", "_moments", "_averaging"):
+        for cached in ("_marginals", "_moments", "_averaging", "_is_ruled_by_tail"):
             vars(head).pop(cached, None)
         return head
 

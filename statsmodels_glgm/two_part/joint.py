@@ -12,6 +12,7 @@ import numpy as np
 from .._util.arrays import FloatArray, IntArray, Observations, Rows
 from ..families.base import Family
 from ..families.stock import with_zeros
+from ..fitted.averaged import AveragedFit
 from ..fitted.base import Doubt, Fit, LogLikelihood, Loss, Reduction
 from ..fitted.latent import LatentFit
 from ..fitted.plain import PlainFit
@@ -100,6 +101,10 @@ class HurdleFit(Fit):
     def doubt(self) -> Doubt | None:
         return self.presence.doubt or self.positive.doubt
 
+    @property
+    def has_prior(self) -> bool:
+        return self.presence.has_prior or self.positive.has_prior
+
     @cached_property
     def positive_eta(self) -> Marginals:
         return self.positive.eta_at(self.rows.exog, self.rows.offset, self.rows.points)
@@ -131,6 +136,7 @@ class HurdleFit(Fit):
             a.value + b.value,
             a.n_params + b.n_params,
             float(np.hypot(a.mc_error, b.mc_error)),
+            a.restricted or b.restricted,
         )
 
     def null_likelihood(self) -> float:
@@ -232,6 +238,9 @@ class HurdleFit(Fit):
         found = self._forecast(
             own.mean(), positive, positive.eta_at(at.exog, at.offset, at.points)
         )
+        if isinstance(positive, AveragedFit) and positive.has_uncertain_noise:
+            blend = positive.blend(at.exog, at.offset, at.points, np.ones(len(rows)))
+            found = replace(found, positive=blend)
         return (presence if presence.doubt else positive), found
 
     def simulate(

@@ -87,6 +87,10 @@ class HurdlePrediction(GLGMPrediction):
         return a * b, np.sqrt((a_sd * b) ** 2 + (a * b_sd) ** 2 + (a_sd * b_sd) ** 2)
 
     @cached_property
+    def _is_ruled_by_tail(self) -> BoolArray:
+        return self.positive._is_ruled_by_tail
+
+    @cached_property
     def _observed(self) -> Forecast:
         return HurdleForecast(self.presence._observed.mean(), self.positive._observed)
 

@@ -1,6 +1,7 @@
 """REML and priors, against references and brute-force integration."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ from statsmodels.tools.sm_exceptions import (
     ConvergenceWarning,
     ModelWarning,
     PerfectSeparationError,
+    ValueWarning,
 )
 from structures import CASES, simulated
 
@@ -438,3 +440,120 @@ def test_refits_keep_the_prior_and_tests_refuse_it():
             model_of(data).fit(prior=given)
     with pytest.raises(ValueError, match="probability of phi"):
         smg.Prior(phi=(1, 5))
+
+
+def gaussian_groups(data, factors, variances):
+    """For rows of variances, the noise's last: the log posterior, and the level's moments."""
+    y, unit = data.y.to_numpy() - data.y.mean(), data.y.std(ddof=0)
+    shared = [data[k].to_numpy()[:, None] == data[k].to_numpy() for k in factors]
+    covariance = np.tensordot(variances, [*shared, np.eye(len(y))], 1) + 100 * unit**2
+    solved = np.linalg.solve(covariance, np.c_[y, np.full(len(y), 100 * unit**2)][None])
+    log_posterior = -(np.linalg.slogdet(covariance)[1] + solved[..., 0] @ y) / 2
+    log_posterior += sd_prior(np.log(variances), 3 * unit).sum(axis=1)
+    level_variance = 100 * unit**2 * (1 - solved[..., 1].sum(axis=1))
+    return log_posterior, data.y.mean() + solved[..., 1] @ y, level_variance
+
+
+@pytest.mark.parametrize("seed", range(3))
+@ignore_doubts
+def test_few_groups_that_clearly_differ(seed):
+    """Their likelihood has a wall below the variance, and a long tail above it."""
+    g, h = np.divmod(np.arange(18) % 6, 2)
+    noise = np.random.default_rng(seed).normal(0, 0.1, 18)
+    data = pd.DataFrame(
+        {"y": np.array([0, 1.0, -0.7])[g] + 1.5 * h + noise, "g": g, "h": h}
+    )
+    results = smg.glgm("y ~ 1", data, groups=["g", "h"], fixed={"scale": 0.01}).fit(
+        prior="weak"
+    )
+    logs = np.linspace(-6, 6, 49)
+    grid = np.stack(np.meshgrid(np.exp(logs), np.exp(logs), 0.01, indexing="ij"), -1)
+    mass = special.softmax(gaussian_groups(data, "gh", grid.reshape(-1, 3))[0])
+    for found, axis in zip(results.conf_int().values[1:], (1, 0), strict=True):
+        limits, sd = ends(logs, mass.reshape(49, 49).sum(axis=axis))
+        assert np.abs(found - limits).max() < 0.15 * sd
+
+
+@ignore_doubts
+def test_a_new_observation_allows_for_an_uncertain_dispersion():
+    data = pd.DataFrame(
+        {"y": [1.2, 0.1, 0.9, 2.0, 1.1, 0.4, 1.6, 0.2], "g": [0, 0, 1, 1, 2, 2, 3, 3]}
+    )
+    results = smg.glgm("y ~ 1", data, groups="g").fit(prior="weak")
+    values = np.exp(np.linspace(-12, 4, 65))
+    grid = np.stack(np.meshgrid(values, values), -1).reshape(-1, 2)
+    log_posterior, level, variance = gaussian_groups(data, "g", grid)
+    mass, law = (
+        special.softmax(log_posterior),
+        stats.norm(level, np.sqrt(variance + grid.sum(axis=1))),
+    )
+    new = results.get_prediction({"g": [9]})
+    for limit, share in zip(new.conf_int(obs=True)[0], (0.025, 0.975), strict=True):
+        assert mass @ law.cdf(limit) == pytest.approx(share, abs=0.005)
+        above = np.asarray(new.exceedance(limit, obs=True))[0]
+        assert above == pytest.approx(1 - share, abs=1e-5)
+
+
+def test_a_vague_prior_on_the_coefficients_is_not_lost_to_rounding():
+    data = survey("poisson", n=120).assign(g=np.arange(120) % 12)
+    model = model_of(data, "poisson", coords=None, groups="g")
+    wide, vague = (
+        model.fit(method="laplace", prior=smg.Prior(coefficients=sd))
+        for sd in (30, 1e4)
+    )
+    assert_allclose(vague.conf_int(), wide.conf_int(), atol=1e-3)
+    assert_allclose(vague.cov_params(), wide.cov_params(), rtol=0.01, atol=1e-6)
+    with pytest.warns(ConvergenceWarning, match="rounding moves one"):
+        model.fit(method="laplace", prior=smg.Prior(coefficients=3e6))
+
+
+@ignore_doubts
+def test_means_that_the_tail_of_a_variance_rules_are_called_arbitrary():
+    data = survey("poisson", n=12).assign(y=[0] * 10 + [8, 1])
+    results = model_of(data, "poisson", "1").fit(method="ep", prior="weak")
+    far = pd.DataFrame({"east": [3.0, 4, 3, 4], "north": [3.0, 3, 4, 4]})
+    prediction = results.get_prediction(far)
+    for call in (
+        lambda: results.predict(far),
+        prediction.summary_frame,
+        prediction.plot,
+    ):
+        with pytest.warns(ValueWarning, match="In 4 of 4 rows the mean and its error"):
+            call()
+    with pytest.warns(ValueWarning, match="'all' and their errors are arbitrary"):
+        prediction.aggregate()
+    with pytest.warns(ValueWarning, match="arbitrary"):
+        assert_allclose(
+            prediction.to_xarray()["median"].max(), prediction.quantile(0.5).max()
+        )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        (bar,) = prediction.plot("median").axes[0].child_axes
+        assert bar.get_ylabel() == "median y"
+        assert results.predict(data[10:11]).item() == pytest.approx(8, rel=0.2)
+    plt.close("all")
+
+
+@ignore_doubts
+def test_what_cannot_be_interpreted_is_refused():
+    data = survey("poisson", n=60).assign(g=np.arange(60) % 6)
+    data["y"] *= np.arange(60) % 5 > 0
+
+    def hurdle(terms, **options):
+        model = smg.hurdle(f"y ~ {terms} + (1 | g)", data, family=FAMILIES["poisson"])
+        return model.fit(method="laplace", **options)
+
+    by_reml = hurdle("x", reml=True)
+    for other, message in (
+        (hurdle("1", reml=True), "different fixed effects"),
+        (hurdle("x"), "REML and ML"),
+        (hurdle("x", prior="weak"), "needs a maximum"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            smg.compare(other, by_reml)
+    for options in ({"reml": True}, {"prior": "weak"}):
+        with pytest.raises(ValueError, match="needs at least one coefficient"):
+            model_of(data, "poisson", "0").fit(**options)
+    for prior in (smg.Prior(sigma2=1e-12), smg.Prior(phi=5e6)):
+        with pytest.raises(ValueError, match="mostly outside"):
+            model_of(data, "poisson").fit(prior=prior)

@@ -122,7 +122,8 @@ class Mixture:
         self._terms[k] = base.conditional.w, base.linear_term
         return self._kept.setdefault(k, base) if self._is_small else base
 
-    def marginals(self, points: Points, shift: Shift | None = None) -> Marginals:
+    def _columns(self, points: Points) -> tuple[Marginals, FloatArray, FloatArray]:
+        """The centre's posterior; and the means and deviations at each of the `logs`."""
         chunks, parts = list(blocks(points.size, 1, cells=CHUNK)), []
         means, sds = np.empty((2, points.size, len(self.logs)))
         # Those that are held together share each chunk's distances.
@@ -140,10 +141,20 @@ class Mixture:
         parts = parts or [Marginals(means[:, 0].copy(), sds[:, 0].copy())]
         centre, growth = Marginals.joined(parts), sds / np.maximum(sds[:, :1], 1e-150)
         means += (centre.mean - means[:, 0])[:, None] * growth
+        return centre, means, centre.sd[:, None] * growth
+
+    def components(self, points: Points) -> list[Marginals]:
+        centre, means, sds = self._columns(points)
+        return [
+            Marginals(*own, centre.shape) for own in zip(means.T, sds.T, strict=True)
+        ]
+
+    def marginals(self, points: Points, shift: Shift | None = None) -> Marginals:
+        centre, means, sds = self._columns(points)
         for k, logs in enumerate(self.logs) if shift else ():
             assert shift
             means[:, k] += shift(self.centre.problem.values(logs), centre.mean)
-        return mixed(centre, means, centre.sd[:, None] * growth, self.weights)
+        return mixed(centre, means, sds, self.weights)
 
     def _posterior(self, k: int) -> Posterior:
         if not self._is_skewed:

@@ -27,8 +27,10 @@ _MOST_NODES_PER_LOG, _MOST_NODES = 20, 120
 _WHILE_EXPLORING, _AT_THE_END = 1024, 4096
 # Nodes follow the density to this power: a tail may be far heavier than it seems so far.
 _TEMPER = 0.15
-# A variance is tried next to zero, at this y, if that is within so many deviations.
-_NEAREST, _REACHABLE = 0.2, 9.0
+# A variance is tried next to zero, at this y, if that is between so many deviations away.
+_NEAREST, _CLEAR, _REACHABLE = 0.2, 1.0, 9.0
+# Where the log posterior has then fallen this far, the log of its knee is lowered by so much.
+_RULED_OUT, _LOWERED = 8.0, 4.0
 _WATCHED = np.array([0.025, 0.5, 0.975])
 # No point is taken to have a log-likelihood this far above that of every node.
 _HEADROOM = 0.5
@@ -68,22 +70,25 @@ class Explorer:
             augmented.problem.spec.penalty,
         )
         assert penalty
-        self._penalty, (variances, axes) = penalty, np.linalg.eigh(covariance)
+        # The axes are found free of units, so that the nodes do not depend on those.
+        self._penalty, shear = penalty, Warp(penalty, centre.x).shear(centre.x)
+        variances, axes = np.linalg.eigh(shear @ covariance @ shear.T)
         # A log that the search left at a bound has no variance.
-        root = axes * np.sqrt(
-            np.where(variances > 1e-12, np.minimum(variances, 9.0), 1.0)
-        )
-        self._warp = Warp.of(penalty, centre.x, root)
-        self._origin = self._warp.forth(centre.x)
-        self._root = self._warp.slope(self._origin)[:, None] * (
-            self._warp.shear(centre.x) @ root
-        )
+        sds = np.sqrt(np.where(variances > 1e-12, np.minimum(variances, 9.0), 1.0))
+        self._axes = np.linalg.solve(shear, axes * sds)
+        self._use(Warp.of(penalty, centre.x, self._axes))
         self._tried: list[FloatArray] = []
         self._found: list[
             tuple[FloatArray, float, FloatArray, FloatArray, FloatArray]
         ] = []
         self._proposal = np.zeros(len(axes)), np.eye(len(axes))
         self._best, self._lacking = -np.inf, np.zeros(len(axes))
+
+    def _use(self, warp: Warp) -> None:
+        self._warp, self._origin = warp, warp.forth(self._centre.x)
+        self._root: FloatArray = warp.slope(self._origin)[:, None] * (
+            warp.shear(self._centre.x) @ self._axes
+        )
 
     def _y(self, u: FloatArray) -> FloatArray:
         return self._origin + u @ self._root.T
@@ -95,22 +100,47 @@ class Explorer:
         """Within the bounds, and not so near zero that a gradient is mere rounding."""
         y = self._warp.forth(self._box.clip(self._logs(u)))
         y = np.where(self._warp.is_warped, np.maximum(y, _NEAREST), y)
-        return np.linalg.solve(self._root, (y - self._origin).T).T
+        return np.linalg.solve(self._root, (y - self._origin).T).T.astype(float)
 
-    def _add(self, u: FloatArray) -> None:
-        is_ep, logs = self._centre.settings.method in ("mcml", "ep"), self._logs(u)
+    @property
+    def _is_ep(self) -> bool:
+        return self._centre.settings.method in ("mcml", "ep")
+
+    def _height(self, base: Approximation) -> float:
+        return base.tilted_likelihood if self._is_ep else base.log_normaliser
+
+    def _try_zeros(self) -> list[tuple[FloatArray, Approximation]]:
+        """A variance may be well away from zero at the mode, and be zero in a long tail.
+
+        If the data rule that out, the warp would only steepen their wall until no spline
+        could follow it, so its knee goes down. The other trials are returned, by their logs.
+        """
+        knee, kept = self._warp.knee.copy(), []
+        top = self._height(self._centre.gaussian)
+        for j in np.flatnonzero(self._warp.is_warped):
+            size = np.linalg.norm(self._root[j])
+            if not _CLEAR < self._origin[j] / size < _REACHABLE:
+                continue
+            u = self._usable(-self._origin[j] * self._root[j] / size**2)
+            with suppress(NumericalError):
+                base = approximation_near(self._centre, logs := self._logs(u))
+                if top - self._height(base) > _RULED_OUT:
+                    knee[j] -= _LOWERED
+                else:
+                    kept.append((logs, base))
+        self._use(Warp(self._penalty, knee))
+        return kept
+
+    def _add(self, u: FloatArray, known: Approximation | None = None) -> None:
+        logs = self._logs(u)
         if self._tried and cdist(u[None], np.array(self._tried)).min() < 0.1:
             self._tried.append(u)
             return
         self._tried.append(u)
         try:
-            base = (
-                approximation_near(self._centre, logs)
-                if u.any()
-                else self._centre.gaussian
-            )
-            value = base.tilted_likelihood if is_ep else base.log_normaliser
-            slope = ep.gradient(base) if is_ep else laplace.gradient(base)
+            base = known or approximation_near(self._centre, logs)
+            value = self._height(base)
+            slope = ep.gradient(base) if self._is_ep else laplace.gradient(base)
         except NumericalError:
             if not u.any():
                 raise
@@ -176,17 +206,17 @@ class Explorer:
         3. Stop once the last few nodes have left every interval where it was.
         """
         d, moves = len(self._root), [0.0]
-        self._add(np.zeros(d))
+        zeros = self._try_zeros()
+        self._add(np.zeros(d), self._centre.gaussian)
+        while zeros:
+            logs, base = zeros.pop()
+            y = self._warp.forth(logs)
+            self._add(np.linalg.solve(self._root, y - self._origin).astype(float), base)
         for axis, reach in zip(
             np.eye(d), np.abs(self._root).max(axis=0, initial=0.0), strict=True
         ):
             for sign in (1, -1):
                 self._add(self._usable(sign * min(_FIRST, _FARTHEST / reach) * axis))
-        # A variance may be well away from zero at the mode, and still be zero in a long tail.
-        for j in np.flatnonzero(self._warp.is_warped):
-            size = np.linalg.norm(self._root[j])
-            if _FIRST < self._origin[j] / size < _REACHABLE:
-                self._add(self._usable(-self._origin[j] * self._root[j] / size**2))
         while d and len(self._tried) < min(
             4 + _MOST_NODES_PER_LOG * d, _MOST_NODES + d
         ):
