@@ -52,25 +52,27 @@ def main():
     grid = simulated(800).sample(320_000, replace=True, random_state=0)
     grid[["east", "north"]] = np.random.default_rng(0).random((len(grid), 2))
     jobs = {
-        "10 folds": lambda: results.cross_validate(10, n_jobs=-1).scores.to_numpy(),
-        "320,000 cells": lambda: results.predict(grid, n_jobs=-1).to_numpy(),
+        "10 folds": lambda n: results.cross_validate(10, n_jobs=n).scores.to_numpy(),
+        "320,000 cells": lambda n: results.predict(grid, n_jobs=n).to_numpy(),
     }
-    first = {}
-    for workers in (1, 2):
-        cluster = LocalCluster(
-            workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        )
-        with cluster, Client(cluster) as client, joblib.parallel_config("dask"):
-            client.run(lambda: smg.__version__)
-            for name, job in jobs.items():
-                values, seconds = timed(job)
-                before, one = first.setdefault(name, (values, seconds))
-                print(
-                    f"{name}, {workers} workers: {seconds:.1f} s ({one / seconds:.2f} times "
-                    f"as fast), largest change {np.abs(values - before).max():.0e}; "
-                    f"(unpickled, fetched) by worker {list(client.run(receipts).values())}",
-                    flush=True,
-                )
+    alone = {name: timed(lambda job=job: job(1)) for name, job in jobs.items()}
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster) as client, joblib.parallel_config("dask"):
+        client.run(lambda: smg.__version__)
+        client.run(receipts)  # to start the counts at zero
+        for name, job in jobs.items():
+            (values, seconds), (before, one) = (
+                timed(lambda job=job: job(-1)),
+                alone[name],
+            )
+            print(
+                f"{name}: {seconds:.1f} s, {one / seconds:.2f} times as fast as without it, "
+                f"largest change {np.abs(values - before).max():.0e}; "
+                f"(unpickled, fetched) by worker {list(client.run(receipts).values())}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
+import os
+import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -85,6 +88,10 @@ def require_memory(size: float, work: str, remedy: str) -> None:
     )
 
 
+# The numbers of two settings of glibc's allocator.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
 class TooLargeError(ValueError, MemoryError):
     """The request is valid, but cannot be held in memory."""
 
@@ -96,3 +103,23 @@ def keep_freed_memory() -> None:
     seen freed, up to 32 MB. This block is never touched, and elsewhere it does nothing.
     """
     np.empty(31 << 20, dtype=np.uint8)
+
+
+@contextmanager
+def keeping_freed_memory() -> Iterator[None]:
+    """The same in a worker. Dask's turn that rule off, so it stands in for one task."""
+    keep_freed_memory()
+    asked = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if not (asked.isdigit() and platform.libc_ver()[0] == "glibc"):
+        yield
+        return
+    mallopt = ctypes.CDLL(None).mallopt
+    mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+    mallopt(_M_TRIM_THRESHOLD, max(int(asked), 64 << 20))
+    try:
+        yield
+    finally:
+        mallopt(
+            _M_MMAP_THRESHOLD, int(os.environ.get("MALLOC_MMAP_THRESHOLD_", 128 << 10))
+        )
+        mallopt(_M_TRIM_THRESHOLD, int(asked))

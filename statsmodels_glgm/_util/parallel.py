@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .extras import optional
-from .memory import shared_among
+from .memory import keeping_freed_memory, shared_among
 from .messages import progress_bar, within_bar
 
 Item = TypeVar("Item")
@@ -35,7 +35,7 @@ def _unpacked(name: str, parcel: NDArray[np.uint8]) -> Any:
 
 def _in_a_share(name: str | None, work: Any, workers: int, item: Any) -> Any:
     """Threads get the `work` itself, and no `name`; processes get its parcel."""
-    with shared_among(workers, name is None), within_bar():
+    with shared_among(workers, name is None), within_bar(), keeping_freed_memory():
         return (work if name is None else _unpacked(name, work))(item)
 
 

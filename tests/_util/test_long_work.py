@@ -1,6 +1,9 @@
 """Progress, interruption, threads and workers."""
 
 import os
+import platform
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -97,3 +100,28 @@ def test_a_worker_unpickles_its_work_once():
 
     found = run_all(work, range(12), 2, "counting")
     assert not seen and len(set(found)) == 12
+
+
+FAULTS = """
+import resource, numpy as np
+from statsmodels_glgm._util.memory import keeping_freed_memory
+
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(100):
+        np.ones(100_000)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+first = faults()
+with keeping_freed_memory():
+    second = faults()
+print(first, second, faults())
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="a rule of glibc's")
+def test_a_dask_worker_reuses_freed_memory_for_our_task_alone():
+    as_dask = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    said = subprocess.check_output([sys.executable, "-c", FAULTS], env=as_dask)
+    before, during, after = map(int, said.split())
+    assert 10 * during < min(before, after)
