@@ -324,10 +324,8 @@ class _ProcessPrior(BlockPrior):
         field, ordering = self._field, self._block.ordering
         used = np.flatnonzero(abs(kriging).sum(axis=0))
         every, m = np.vstack([ordering.keys[used], keys]), min(max(ordering.m, 30), 60)
-        joint, weights = (
-            process_drawer(field.term, field.values, every, m),
-            kriging[:, used],
-        )
+        anchors, weights = np.arange(len(used) * ordering.is_exact), kriging[:, used]
+        joint = process_drawer(field.term, field.values, every, m, anchors)
         sd = np.sqrt(field.distrust(keys, weights))[:, None]
 
         def draw(rng: np.random.Generator, size: int) -> FloatArray:

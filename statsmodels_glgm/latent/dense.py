@@ -38,6 +38,8 @@ from .terms.process import Process
 _CANCELLED = 1e-4
 # With so many units, the products with a triangle are most of a sampler's work.
 _ROUGH_FROM = 300
+# The share of a unit's posterior variance that joint draws treat as noise.
+_BLUR = 1e-3
 
 
 def prior_covariance(
@@ -246,6 +248,25 @@ class DenseConditional(Conditional):
     def project(self, points: Points) -> DenseProjection:
         return DenseProjection(self, points)
 
+    def _blurred_kriging(
+        self,
+    ) -> Callable[[FloatArray, np.random.Generator], FloatArray]:
+        """From the units' departures from their mean, to the factors of prior covariances.
+
+        Kriging a smooth field from exact values takes huge weights, which would magnify the
+        errors of an approximate prior draw. So a little noise is added and allowed for,
+        which leaves a Gaussian posterior as it is.
+        """
+        noise, covariance = _BLUR * self.variance, self.unit_covariance()
+        covariance[np.diag_indices(len(noise))] += noise
+        factor, reach = mx.cholesky(covariance), self.feature_reach()
+
+        def factors(departures: FloatArray, rng: np.random.Generator) -> FloatArray:
+            blur = np.sqrt(noise)[:, None] * rng.standard_normal(departures.shape)
+            return mx.matmul(reach.T, mx.cholesky_solve(factor, departures + blur))
+
+        return factors
+
     def joint_draws(self, points: Points | None) -> JointDraws:
         """Many points take a prior draw each, and exchange its kriging for the data's."""
         if points is None or points.size <= MOST_EXACT_POINTS:
@@ -259,6 +280,8 @@ class DenseConditional(Conditional):
             term_drawer(term, values, both if term in counted else structure.units)
             for term in sorted(structure.terms, key=lambda term: term not in counted)
         ]
+        for_data = self._blurred_kriging()
+        for_prior = for_data if own is self else own._blurred_kriging()
 
         def at(
             alpha: FloatArray, z: FloatArray, rng: np.random.Generator
@@ -272,9 +295,8 @@ class DenseConditional(Conditional):
                 z.shape
             )
             own_alpha, own_mean = own.solve(seen)
-            own_z = mx.lower_solve(own.root, prior[:n] - own_mean)
-            v = alpha[:, None] - own_alpha + mx.matmul(self.whitener.T, z)
-            v -= mx.matmul(own.whitener.T, own_z)
+            v = alpha[:, None] - own_alpha + for_data(self.root_dot(z), rng)
+            v -= for_prior(prior[:n] - own_mean, rng)
             return covariance_dot(structure, values, points, v, prior[n:])
 
         return at

@@ -7,10 +7,12 @@ kriging makes of the data (Journel and Huijbregts 1978). So maps of any size nee
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from .._util.arrays import FloatArray, IntArray, Points, distinct_rows
+from .._util.arrays import FloatArray, IntArray, Points, blocks, distinct_rows
+from .._util.memory import require_memory
 from .linalg import matrix as mx
 from .terms.base import Term, Values
 from .terms.effects import Effects
@@ -24,34 +26,90 @@ Drawer = Callable[[np.random.Generator, int], FloatArray]
 #: Up to this many points are drawn exactly; more, by Vecchia's approximation.
 MOST_EXACT_POINTS = 3000
 _NEIGHBORS = 40
+# Where the norm of some point's weights is above the first, the other two are used.
+_LARGEST_WEIGHTS, _SMOOTH_NEIGHBORS, _SMOOTH_JITTER = 3.0, 80, 1e-6
 # A field is drawn at every site for every time, if no more are wasted than this to one.
-_WASTE = 5
+_WASTE, _SMOOTH_WASTE = 5, 200
+_NO_ANCHORS = np.empty(0, dtype=np.intp)
 
 
 def process_drawer(
-    term: Process, values: Values, keys: FloatArray, neighbors: int = _NEIGHBORS
+    term: Process,
+    values: Values,
+    keys: FloatArray,
+    neighbors: int = _NEIGHBORS,
+    anchors: IntArray = _NO_ANCHORS,
 ) -> Drawer:
-    """The process at unit variance, at `keys`, which may repeat."""
+    """The process at unit variance, at `keys`, which may repeat.
+
+    The `anchors` number any keys from which the caller will krige exactly.
+    """
     first, rank = distinct_rows(keys)
     is_few = len(first) <= MOST_EXACT_POINTS
+    waste = np.inf
     if isinstance(term, SpaceTimeField) and not is_few:
-        sites, site = distinct_rows(keys[:, :-1])
-        clock, moment = np.unique(keys[:, -1], return_inverse=True)
-        if len(sites) * len(clock) <= _WASTE * len(first):
-            in_space = process_drawer(term.space, values, keys[sites, :-1], neighbors)
-            return _through_time(
-                in_space, term.in_time(values, np.diff(clock)), site, moment
-            )
-    ordering = Ordering(
-        term.scaled_by(values), keys[first], None if is_few else neighbors
+        waste = len(distinct_rows(keys[:, :-1])[0]) * len(set(keys[:, -1])) / len(first)
+    by_times = partial(_separable_drawer, term, values, keys, neighbors, anchors)
+    if waste <= _WASTE:
+        return by_times()
+    scaled = term.scaled_by(values)
+    ordering = Ordering(scaled, keys[first], None if is_few else neighbors)
+    field = VecchiaField(ordering, values)
+    if ordering.is_exact or not _is_very_smooth(field):
+        return field.drawer(np.argsort(ordering.order)[rank])
+    if waste <= _SMOOTH_WASTE:
+        return by_times()
+    anchors = np.unique(rank[anchors])
+    require_memory(
+        40.0 * len(anchors) ** 2,
+        f"Drawing a very smooth field jointly with {len(anchors):,} exact points",
+        "Predict at fewer distinct times, or use a rougher covariance.",
     )
-    return VecchiaField(ordering, values).drawer(np.argsort(ordering.order)[rank])
+    return _smooth_drawer(scaled, values, keys[first], rank, anchors)
 
 
-def _through_time(
-    in_space: Drawer, lasting: FloatArray, site: IntArray, moment: IntArray
+def _smooth_drawer(
+    term: Process, values: Values, keys: FloatArray, wanted: IntArray, anchors: IntArray
+) -> Drawer:
+    """Exact kriging would magnify any error at the anchors, so only the rest has one."""
+    order = np.r_[anchors, np.setdiff1d(np.arange(len(keys)), anchors)]
+    ordering = Ordering(term, keys[order], _SMOOTH_NEIGHBORS, len(anchors))
+    field = VecchiaField(ordering, values, _SMOOTH_JITTER)
+    rest = field.drawer(np.argsort(order[ordering.order])[wanted])
+    if not len(anchors):
+        return rest
+    exact = VecchiaField(Ordering(term, keys[anchors], None), values)
+    root, at_anchors = exact.rows.head, exact.drawer(np.arange(len(anchors)))
+
+    def draw(rng: np.random.Generator, size: int) -> FloatArray:
+        found, there = rest(rng, size), at_anchors(rng, size)
+        factors = mx.matmul(root.T, mx.matmul(root, there))
+        for rows in blocks(len(wanted), len(anchors), cells=1 << 20):
+            apart = term.between(keys[wanted[rows]], keys[anchors])
+            found[rows] += mx.matmul(term.correlation(values, apart), factors)
+        found[is_anchor] = there[np.searchsorted(anchors, wanted[is_anchor])]
+        return found
+
+    is_anchor = np.isin(wanted, anchors)
+    return draw
+
+
+def _is_very_smooth(field: VecchiaField) -> bool:
+    """Whether some points are extrapolated by large weights, which compound their errors."""
+    rows = field.rows.tail
+    sizes = np.sqrt(np.einsum("ij,ij->i", rows, rows)) / rows[:, -1]
+    return bool(sizes.max() > _LARGEST_WEIGHTS)
+
+
+def _separable_drawer(
+    term: Process, values: Values, keys: FloatArray, neighbors: int, anchors: IntArray
 ) -> Drawer:
     """Each time keeps a share of the last one's field, and adds a fresh one."""
+    assert isinstance(term, SpaceTimeField)
+    sites, site = distinct_rows(keys[:, :-1])
+    clock, moment = np.unique(keys[:, -1], return_inverse=True)
+    in_space = process_drawer(term.space, values, keys[sites, :-1], neighbors, site[anchors])
+    lasting = term.in_time(values, np.diff(clock))
     by_moment = np.split(np.argsort(moment), np.cumsum(np.bincount(moment))[:-1])
 
     def draw(rng: np.random.Generator, size: int) -> FloatArray:

@@ -217,8 +217,9 @@ class _StationPrior(BlockPrior):
         def joint() -> Drawer:
             times, stations = block.shape
             grid = [np.tile(term.sites.coords, (times, 1)), term.clock.repeat(stations)]
+            every = np.vstack([np.column_stack(grid), keys])
             return process_drawer(
-                term, self._values, np.vstack([np.column_stack(grid), keys])
+                term, self._values, every, anchors=np.arange(block.size)
             )
 
         def noise(rng: np.random.Generator, size: int) -> FloatArray:

@@ -68,14 +68,22 @@ def _batches(count: int, size: int) -> Iterator[slice]:
 
 
 class Ordering:
-    """The sites in order, with the sets of the tail: neighbours, then the site."""
+    """The sites in order, with the sets of the tail: neighbours, then the site.
 
-    def __init__(self, term: Process, keys: FloatArray, neighbors: int | None) -> None:
+    So many `given` keys keep their places at the start.
+    """
+
+    def __init__(
+        self, term: Process, keys: FloatArray, neighbors: int | None, given: int = 0
+    ) -> None:
+        self.given = given
         self.term, sites = term, term.places(keys)
         self.m = min(neighbors or len(sites), len(sites) - 1)
         self.head = self.m + 1
         self.is_exact = self.head == len(sites)
-        self.order = np.arange(len(sites)) if self.is_exact else maximin_order(sites)
+        self.order = np.arange(len(sites))
+        if not self.is_exact and given < len(sites):
+            self.order[given:] = given + maximin_order(sites[given:])
         self.keys, self.sites = keys[self.order], sites[self.order]
         own = np.arange(self.head, len(sites))
         self.sets = np.column_stack([earlier_neighbours(self.sites, self.m), own])
@@ -158,12 +166,15 @@ class RootValues:
 class VecchiaField:
     """A process of unit variance. Vectors are in the order of `ordering`."""
 
-    def __init__(self, ordering: Ordering, values: Values) -> None:
+    def __init__(
+        self, ordering: Ordering, values: Values, jitter: float = JITTER
+    ) -> None:
         self.ordering, self.term, self.values = ordering, ordering.term, values
+        self._jitter = jitter
         head = ordering.keys[: ordering.head]
         self._head_separations = self.term.between(head, head)
         identity = np.eye(len(head))
-        correlation = self._correlation(self._head_separations) + JITTER * identity
+        correlation = self._correlation(self._head_separations) + jitter * identity
         tail = np.ones(ordering.sets.shape)
         for rows, separations in ordering.separations():
             tail[rows] = _whitening(
@@ -178,7 +189,7 @@ class VecchiaField:
         self, separations: FloatArray, size: int, noise: FloatArray | float = 0.0
     ) -> FloatArray:
         """Of sets in which all but the last may have some `noise`."""
-        diagonal = np.full((size, separations.shape[2]), 1 + JITTER)
+        diagonal = np.full((size, separations.shape[2]), 1 + self._jitter)
         diagonal[:-1] += noise
         return triangle_factors(_plain(self._correlation(separations)), diagonal)
 
@@ -224,7 +235,7 @@ class VecchiaField:
     def drawer(
         self, wanted: IntArray
     ) -> Callable[[np.random.Generator, int], FloatArray]:
-        """Of the field at these nodes, as columns.
+        """Of the field at these nodes, as columns, if it is zero at any given ones.
 
         Each node is drawn soon after its neighbours, while those are in the cache.
         """
@@ -243,6 +254,7 @@ class VecchiaField:
 
         def draw(rng: np.random.Generator, size: int) -> FloatArray:
             z = rng.standard_normal((len(turn), size))
+            z[turn[: ordering.given]] = 0.0
             z[: len(head)] = mx.lower_solve(head, z[: len(head)])
             if len(sets):
                 substitute(sets, tail, z, False)
