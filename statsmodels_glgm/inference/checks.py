@@ -74,6 +74,8 @@ def _convergence(settings: Settings, found: Estimate) -> Check:
     elif found.second_mode:
         advice = "Use the default method."
     finding = f"The fit {verb} in {found.iterations} iterations."
+    if not found.converged and found.iterations < settings.maxiter:
+        finding = "The fit did not converge: its search stalled short of a maximum."
     return Check("convergence", found.converged, finding, advice)
 
 

@@ -22,6 +22,8 @@ _BENDS = np.linspace(-3, 3, 13)
 # A bend must be earned against this many draws' worth of evidence for none.
 _STIFFNESS = 5.0
 _GRID = np.linspace(-8, 8, 65)
+# The share of its precision below which a unit's own data are slight.
+_SLIGHT = 0.1
 
 
 def cell_weights(
@@ -161,7 +163,15 @@ class UnitDensities:
         rule = self._rule.reweighted(nodes.integral(values))
         # The slope of any log density has a mean of zero, which gives that of this part.
         pull = (rule.mean / sd - rule.expect(nodes.line(values))) / sd
+        # But where many units share an effect, the quadrature's errors in that would add up.
+        if (is_slight := self._tilted.precision * sd**2 > 1 - _SLIGHT).any():
+            pull = np.where(is_slight, rule.expect(self._own_slopes), pull)
         return self.marginals(rule, grid.integral(values)), pull
+
+    @cached_property
+    def _own_slopes(self) -> FloatArray:
+        deltas = self._rule.deltas
+        return self._tilted.slope(deltas) + deltas / self._tilted.sd[:, None] ** 2
 
 
 def tilted_marginals(tilted: Tilted) -> Marginals:

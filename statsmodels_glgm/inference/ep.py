@@ -108,6 +108,19 @@ def refine(approximation: Approximation, tolerance: float = ROUGH) -> Approximat
     return approximation
 
 
+def settled_together(approximation: Approximation, tolerance: float) -> Approximation:
+    """Refine further, if the units' small misfits add up in an effect that they share."""
+    if not is_settled(approximation, tolerance):
+        return approximation
+    pull = _mismatch(approximation)[0] / approximation.tilted.sd
+    pull[_pinned(approximation)[0]] = 0.0
+    # How far the next sweep would move the mean, in standard deviations.
+    move = abs(float(pull @ approximation.conditional.solve(pull)[1])) ** 0.5
+    if move <= tolerance:
+        return approximation
+    return refine(approximation, misfit(approximation) * tolerance / move)
+
+
 def _is_proper(approximation: Approximation) -> bool:
     """Whether the other units leave each one a Gaussian, not far wider than its prior."""
     conditional = approximation.conditional

@@ -74,7 +74,10 @@ class Evaluation:
         with progress_bar(None):
             if self.settings.method == "laplace" and self.problem.family.is_concave:
                 return ep.refine(self.mode, tolerance)
-            return ep.approximation_at(self.problem, self.x, tolerance)
+            found = ep.approximation_at(self.problem, self.x, tolerance)
+            # Under a prior, all units share the coefficients.
+            is_shared = self.problem.spec.penalty is not None
+            return ep.settled_together(found, ep.CLOSE) if is_shared else found
 
     @property
     def gaussian(self) -> Approximation:

@@ -33,6 +33,8 @@ from statsmodels.tools.sm_exceptions import (
 from structures import CASES, simulated
 
 import statsmodels_glgm as smg
+from statsmodels_glgm.inference.averaging.mixture import mixed
+from statsmodels_glgm.inference.marginals import Marginals
 
 REFERENCE = reference("extensions")["r"]
 ignore_doubts = pytest.mark.filterwarnings(
@@ -557,3 +559,26 @@ def test_what_cannot_be_interpreted_is_refused():
     for prior in (smg.Prior(sigma2=1e-12), smg.Prior(phi=5e6)):
         with pytest.raises(ValueError, match="mostly outside"):
             model_of(data, "poisson").fit(prior=prior)
+
+
+@ignore_doubts
+def test_small_misfits_of_many_rare_outcomes_do_not_add_up():
+    """With hardly a field, the posterior of the intercept is an integral in one dimension."""
+    data = survey("logit", n=240).assign(y=np.arange(240) % 16 == 0)
+    results = smg.glgm(
+        "I(1 * y) ~ 1", data, coords=XY, family=F.Binomial(), fixed={"phi": 0.01}
+    ).fit(prior=smg.Prior(sigma2=0.01))
+    eta = np.linspace(-5, -1, 4001)
+    density = special.softmax(15 * eta - 240 * np.logaddexp(0, eta))
+    far = results.get_prediction({"east": [9.0], "north": [9.0]}, which="linear")
+    assert far.predicted_mean[0] == pytest.approx(density @ eta, abs=0.005)
+
+
+def test_a_mixture_with_a_spike_keeps_its_chances():
+    means, sds = np.array([[0.0, -0.5, -3.7]]), np.array([[0.35, 1.1, 3.7]])
+    weights = np.array([0.5, 0.35, 0.15])
+    centre = Marginals(means[:, 0], sds[:, 0])
+    found = mixed(centre, means, sds, weights)
+    for at in np.linspace(-4, 2, 25):
+        exact = stats.norm.sf(at, means[0], sds[0]) @ weights
+        assert found.exceedance(np.array([at]))[0] == pytest.approx(exact, abs=0.015)

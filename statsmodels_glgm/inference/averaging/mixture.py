@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
-from ..._util.arrays import FloatArray, Points, blocks
+from ..._util.arrays import FloatArray, Points, Rows, blocks
 from ...latent.terms.base import Values
 from ..approximation import Approximation
 from ..evaluation import Evaluation
@@ -28,6 +28,8 @@ Shift = Callable[[Values, FloatArray], FloatArray | float]
 _MOST_KEPT = 600
 # With no larger a standard deviation, the fewest points that match two moments are enough.
 _SHARP = 0.45
+# The share of a mixture's standard deviation below which a part is narrow.
+_SPIKE = 0.5
 
 
 def condensed(
@@ -60,6 +62,30 @@ def condensed(
     return np.vstack([mode, others]), np.r_[own, (1 - own) * mass / mass.sum()]
 
 
+def _quantiles(gap: FloatArray, width: FloatArray, weights: FloatArray) -> FloatArray:
+    """At the `KNOTS`, of mixtures of normals that have mean zero and variance one."""
+    side = np.where(KNOTS > 0, -1.0, 1.0)
+
+    def scores_at(trial: FloatArray, rows: Rows) -> FloatArray:
+        z = (trial[..., None] - gap[rows, None]) / width[rows, None]
+        tails = special.ndtr(side[:, None] * z) @ weights
+        return side * special.ndtri(tails.clip(1e-300, 1 - 1e-16)) + 1e-9 * trial
+
+    tried = KNOTS * (
+        1 + (width.max(axis=1, keepdims=True) - 1) * np.abs(KNOTS) / KNOTS[-1]
+    )
+    scores = scores_at(tried, slice(None))
+    found = interpolated(KNOTS[None], scores, tried)
+    # A narrow part makes a spike, which those trials may have stepped over.
+    rows = np.flatnonzero(width.min(axis=1) < _SPIKE)
+    tried, scores = tried[rows], scores[rows]
+    for _ in range(2 * bool(len(rows))):
+        tried = np.sort(np.hstack([tried, found[rows]]), axis=1)
+        scores = np.sort(np.hstack([scores, scores_at(found[rows], rows)]), axis=1)
+        found[rows] = interpolated(KNOTS[None], scores, tried)
+    return found
+
+
 def mixed(
     centre: Marginals, means: FloatArray, sds: FloatArray, weights: FloatArray
 ) -> Marginals:
@@ -73,18 +99,7 @@ def mixed(
     for rows in blocks(len(mean), len(KNOTS) * len(weights)):
         size = np.maximum(sd[rows, None], 1e-150)
         gap, width = gaps[rows] / size, np.maximum(sds[rows] / size, 1e-6)
-        trial = KNOTS * (
-            1 + (width.max(axis=1, keepdims=True) - 1) * np.abs(KNOTS) / KNOTS[-1]
-        )
-        side = np.where(KNOTS > 0, -1.0, 1.0)
-        tails = (
-            special.ndtr(
-                side[:, None] * (trial[..., None] - gap[:, None]) / width[:, None]
-            )
-            @ weights
-        )
-        scores = side * special.ndtri(tails.clip(1e-300, 1 - 1e-16))
-        found = interpolated(KNOTS[None], scores + 1e-9 * KNOTS, trial)
+        found = _quantiles(gap, width, weights)
         shape[rows] = standardised(
             np.where(sd[rows, None] > 1e-150, found - KNOTS, 0.0) + shape[rows]
         )

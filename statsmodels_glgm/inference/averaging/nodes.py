@@ -48,10 +48,10 @@ def approximation_near(centre: Evaluation, logs: FloatArray) -> Approximation:
         return laplace.find_mode(data, prior, centre.mode.mean, 1e-6)
     with suppress(NumericalError):
         if np.abs(logs - centre.x).max(initial=0.0) < _FIRST:
-            return ep.refine(
-                centre.approximation.carried(data, prior, np.empty(0)), _MISFIT
-            )
-    return ep.approximation_at(problem, logs, _MISFIT, centre.approximation.mean)
+            start = centre.approximation.carried(data, prior, np.empty(0))
+            return ep.settled_together(ep.refine(start, _MISFIT), _MISFIT)
+    found = ep.approximation_at(problem, logs, _MISFIT, centre.approximation.mean)
+    return ep.settled_together(found, _MISFIT)
 
 
 class Explorer:
