@@ -48,7 +48,7 @@ def within_bar(tick: Callable[[str], None] = _ignore) -> Iterator[None]:
 
 @contextmanager
 def progress_bar(
-    progress: bool | None, total: int | None = None
+    progress: bool | None, total: int | None = None, stage: str | None = None
 ) -> Iterator[Callable[[str], None]]:
     """Yield a function to call, with the name of the stage, after each step.
 
@@ -67,7 +67,12 @@ def progress_bar(
 
     # With miniters=0 the clock is redrawn by any step, even one that does not count.
     with tqdm(
-        total=total, delay=0 if progress else 2, leave=False, unit=" steps", miniters=0
+        desc=stage,
+        total=total,
+        delay=0 if progress else 2,
+        leave=False,
+        unit=" steps",
+        miniters=0,
     ) as bar:
 
         def tick(stage: str) -> None:

@@ -77,7 +77,7 @@ def run_all(
             joblib.delayed(_in_a_share)(name, sent, workers, item) for item in items
         )
     results = []
-    with progress_bar(progress, len(items)) as tick:
+    with progress_bar(progress, len(items), stage) as tick:
         for result in pending:
             results.append(result)
             tick(stage)

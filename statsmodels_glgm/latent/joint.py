@@ -108,7 +108,9 @@ def _separable_drawer(
     assert isinstance(term, SpaceTimeField)
     sites, site = distinct_rows(keys[:, :-1])
     clock, moment = np.unique(keys[:, -1], return_inverse=True)
-    in_space = process_drawer(term.space, values, keys[sites, :-1], neighbors, site[anchors])
+    in_space = process_drawer(
+        term.space, values, keys[sites, :-1], neighbors, site[anchors]
+    )
     lasting = term.in_time(values, np.diff(clock))
     by_moment = np.split(np.argsort(moment), np.cumsum(np.bincount(moment))[:-1])
 

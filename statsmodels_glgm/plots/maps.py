@@ -230,7 +230,7 @@ def mark_sites(
     size = np.clip(1500 / max(len(x), 1), 1, 10)
     ax.scatter(
         x, y, s=size, facecolors="none", edgecolors=np.where(is_dark, "white", "black"),
-        alpha=0.7, linewidths=0.17 * np.sqrt(size),
+        alpha=np.clip(1000 / max(len(x), 1), 0.2, 0.7), linewidths=0.17 * np.sqrt(size),
     )  # fmt: skip
     ax.axis(limits)
 

@@ -28,6 +28,8 @@ from .regions import Regions, crossed, read_regions, warn_if_uncovered
 _NUGGET_MATTERS = 0.02
 # Fewer draws cannot place a mean outside an interval.
 _ENOUGH_DRAWS = 200
+# A draw beyond so many deviations shows a long tail; with this share, it rules a variance.
+_FAR, _LARGEST_SHARE = 8.0, 1 / 3
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,7 @@ class RegionalMixin:
             predictor, among, options.count(size, "size", 2), rng, averager
         )
         doubtful = averager @ (self._moments[0] * self._is_ruled_by_tail)[among]
-        if (is_arbitrary := doubtful > means / 2).any():
+        if (is_arbitrary := doubtful > np.abs(means) / 2).any():
             k = int(np.argmax(is_arbitrary))
             warn(
                 f"The means of {preview(regions.table.index[is_arbitrary])} and their errors "
@@ -161,7 +163,10 @@ class RegionalMixin:
         if draws.shape[1] < _ENOUGH_DRAWS or self._which != "mean":
             return
         is_above = np.mean(draws < means[:, None] * (1 - 1e-3), axis=1) > 0.975
-        if self._fit.family.link_name != "log" or not is_above.any():
+        if self._fit.family.link_name != "log":
+            return
+        if not is_above.any():
+            self._warn_of_errors(draws, averager, used)
             return
         k, data = int(np.argmax(is_above)), self._data
         parts = averager[[k]].toarray()[0] * data.spread(self._moments[0])[used]
@@ -173,6 +178,26 @@ class RegionalMixin:
             "covariates or sites, or report the interval alone.",
             ValueWarning,
         )
+
+    def _warn_of_errors(
+        self, draws: FloatArray, averager: sparse.csr_array, used: IntArray
+    ) -> None:
+        """In a long tail, a few draws rule the variance, or none reach far enough."""
+        squares = (draws - draws.mean(axis=1, keepdims=True)) ** 2
+        variance = squares.mean(axis=1)
+        errors = self._data.spread(self._moments[1])[used]
+        if_independent = averager.power(2) @ errors**2
+        is_ruled = squares.max(axis=1) > _LARGEST_SHARE * squares.sum(axis=1)
+        # Cells of a thin tail can cancel, and so be below that honestly.
+        is_long = squares.max(axis=1) > _FAR**2 * variance
+        is_rough = is_long & (is_ruled | (variance < if_independent / 2))
+        if is_rough.any():
+            warn(
+                f"In {is_rough.sum():,} of {len(is_rough):,} regions mean_se is unreliable, "
+                "and often far too small: it turns on the few largest draws of a long tail. "
+                "Report the interval, which a larger size= steadies.",
+                ValueWarning,
+            )
 
     def _regions(self, by: Any, clipped: bool) -> Regions:
         regions = read_regions(by, self._data)

@@ -89,7 +89,7 @@ def test_smooth_kernels_and_near_twins(covariance):
 
 @pytest.mark.long
 def test_a_large_survey_switches_by_itself_and_builds_nothing_square(monkeypatch):
-    n = 8000
+    n = 14_000  # where half of a square matrix outweighs the posterior's draws
     data = smg.simulate(n, family=F.Poisson(), params=1.0, phi=0.1).assign(
         x=np.arange(n) % 2
     )

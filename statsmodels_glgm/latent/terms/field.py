@@ -229,10 +229,13 @@ class SpatialField(Process):
                 f"Use fit(prior='weak'), add the coordinates as covariates, or {hold}",
             )
         if near < 0.05:
+            other = (
+                "nugget=True" if "tau2" not in values else "the nugget without a field"
+            )
             return (
                 f"The range {estimate} is below the spacing of the sites "
                 f"({sites.spacing:.3g}), so the field acts as noise.",
-                f"Try {'share_range=True' if self.suffix else 'nugget=True'}, or {hold}",
+                f"Try {'share_range=True' if self.suffix else other}, or {hold}",
             )
         return None
 
