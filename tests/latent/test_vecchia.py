@@ -96,9 +96,7 @@ def test_a_large_survey_switches_by_itself_and_builds_nothing_square(monkeypatch
     monkeypatch.setattr(LatentFit, "refit", None)
     tracemalloc.start()
     try:
-        results = smf.glgm(
-            "response ~ x", data, coords=XY, family=F.Poisson(), neighbors=8
-        ).fit()
+        results = smf.glgm("response ~ x", data, coords=XY, family=F.Poisson()).fit()
         text = " ".join(str(results.summary()).split())
         (
             results.diagnostics(),
@@ -109,7 +107,7 @@ def test_a_large_survey_switches_by_itself_and_builds_nothing_square(monkeypatch
     finally:
         tracemalloc.stop()
     assert peak < 4 * n**2
-    assert results.method == "mcml" and "Vecchia's approximation with 8" in text
+    assert results.method == "mcml" and "Vecchia's approximation with 20" in text
     assert "call partial_r2()" in text
     assert np.abs((results.params - [1, 0, 0, np.log(0.1)]) / results.bse).max() < 3
     grid = smg.make_grid(data, 0.0065, coords=XY).assign(x=0)
