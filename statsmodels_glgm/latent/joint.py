@@ -80,6 +80,8 @@ def _smooth_drawer(
         return rest
     exact = VecchiaField(Ordering(term, keys[anchors], None), values)
     root, at_anchors = exact.rows.head, exact.drawer(np.arange(len(anchors)))
+    is_anchor = np.isin(wanted, anchors)
+    place = np.searchsorted(anchors, wanted[is_anchor])
 
     def draw(rng: np.random.Generator, size: int) -> FloatArray:
         found, there = rest(rng, size), at_anchors(rng, size)
@@ -87,10 +89,9 @@ def _smooth_drawer(
         for rows in blocks(len(wanted), len(anchors), cells=1 << 20):
             apart = term.between(keys[wanted[rows]], keys[anchors])
             found[rows] += mx.matmul(term.correlation(values, apart), factors)
-        found[is_anchor] = there[np.searchsorted(anchors, wanted[is_anchor])]
+        found[is_anchor] = there[place]
         return found
 
-    is_anchor = np.isin(wanted, anchors)
     return draw
 
 

@@ -160,11 +160,10 @@ class RegionalMixin:
         averager: sparse.csr_array,
         used: IntArray,
     ) -> None:
-        if draws.shape[1] < _ENOUGH_DRAWS or self._which != "mean":
+        is_exponential = self._which == "mean" and self._fit.family.link_name == "log"
+        if draws.shape[1] < _ENOUGH_DRAWS or not is_exponential:
             return
         is_above = np.mean(draws < means[:, None] * (1 - 1e-3), axis=1) > 0.975
-        if self._fit.family.link_name != "log":
-            return
         if not is_above.any():
             self._warn_of_errors(draws, averager, used)
             return
@@ -184,12 +183,12 @@ class RegionalMixin:
     ) -> None:
         """In a long tail, a few draws rule the variance, or none reach far enough."""
         squares = (draws - draws.mean(axis=1, keepdims=True)) ** 2
-        variance = squares.mean(axis=1)
+        variance, largest = squares.mean(axis=1), squares.max(axis=1)
         errors = self._data.spread(self._moments[1])[used]
         if_independent = averager.power(2) @ errors**2
-        is_ruled = squares.max(axis=1) > _LARGEST_SHARE * squares.sum(axis=1)
+        is_ruled = largest > _LARGEST_SHARE * squares.sum(axis=1)
         # Cells of a thin tail can cancel, and so be below that honestly.
-        is_long = squares.max(axis=1) > _FAR**2 * variance
+        is_long = largest > _FAR**2 * variance
         is_rough = is_long & (is_ruled | (variance < if_independent / 2))
         if is_rough.any():
             warn(

@@ -86,7 +86,7 @@ class GLGMPrediction(Brief, RegionalMixin):
             found[wide] = part.expect(np.exp) > 2 * log_normal
         return found
 
-    def _shown_moments(self, which: int) -> FloatArray:
+    def _warn_of_arbitrary_means(self) -> None:
         if (is_ruled := self._is_ruled_by_tail).any():
             warn(
                 f"In {is_ruled.sum():,} of {len(is_ruled):,} rows the mean and its error are "
@@ -94,7 +94,6 @@ class GLGMPrediction(Brief, RegionalMixin):
                 "exceedance hold. Report the median, by quantile(0.5) or plot('median').",
                 ValueWarning,
             )
-        return self._data.spread(self._moments[which])
 
     def _labelled(self, values: FloatArray, name: str | None = None) -> Any:
         every = self._data.spread(values)
@@ -107,12 +106,14 @@ class GLGMPrediction(Brief, RegionalMixin):
     @property
     def predicted_mean(self) -> FloatArray:
         """The posterior mean."""
-        return self._shown_moments(0)
+        self._warn_of_arbitrary_means()
+        return self._data.spread(self._moments[0])
 
     @property
     def se_mean(self) -> FloatArray:
         """The posterior standard deviation."""
-        return self._shown_moments(1)
+        self._warn_of_arbitrary_means()
+        return self._data.spread(self._moments[1])
 
     predicted, se = predicted_mean, se_mean
 
@@ -220,12 +221,9 @@ class GLGMPrediction(Brief, RegionalMixin):
     def _table(
         self, alpha: float, obs: bool | None, shows_means: bool = True
     ) -> pd.DataFrame:
-        mean, error = map(self._data.spread, self._moments)
-        columns = [
-            self.predicted_mean if shows_means else mean,
-            error,
-            self.conf_int(alpha),
-        ]
+        if shows_means:
+            self._warn_of_arbitrary_means()
+        columns = [*map(self._data.spread, self._moments), self.conf_int(alpha)]
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         if obs or (obs is None and self._weights is not None):
             columns.append(self.conf_int(alpha, obs=True))

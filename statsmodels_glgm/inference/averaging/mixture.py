@@ -78,8 +78,10 @@ def _quantiles(gap: FloatArray, width: FloatArray, weights: FloatArray) -> Float
     found = interpolated(KNOTS[None], scores, tried)
     # A narrow part makes a spike, which those trials may have stepped over.
     rows = np.flatnonzero(width.min(axis=1) < _SPIKE)
+    if not len(rows):
+        return found
     tried, scores = tried[rows], scores[rows]
-    for _ in range(2 * bool(len(rows))):
+    for _ in range(2):
         tried = np.sort(np.hstack([tried, found[rows]]), axis=1)
         scores = np.sort(np.hstack([scores, scores_at(found[rows], rows)]), axis=1)
         found[rows] = interpolated(KNOTS[None], scores, tried)
