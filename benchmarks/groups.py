@@ -48,7 +48,10 @@ def measure(levels, fitter):
             )
             return model.fit(method=fitter).variance_params.estimate.to_numpy()
 
-    return *timed(fit), peak_megabytes()
+    variances, first = timed(fit)
+    # A process loads its compiled loops once, which shows only in a quick fit.
+    later = np.median([timed(fit)[1] for _ in range(5)]) if first < 3 else first
+    return variances, np.array([first, later]), peak_megabytes()
 
 
 def main():
@@ -60,9 +63,10 @@ def main():
             if fitter == "GPBoost":
                 peer = seconds
             rows.append(
-                [name, fitter, seconds, seconds / peer, megabytes, variances[0]]
+                [name, fitter, *seconds, *(seconds / peer), megabytes, variances[0]]
             )
-    columns = ["design", "fitter", "seconds", "over GPBoost", "MB", "first variance"]
+    times = ["first, s", "later, s", "first over GPBoost", "later over GPBoost"]
+    columns = ["design", "fitter", *times, "MB", "first variance"]
     print(machine())
     print(pd.DataFrame(rows, columns=columns).round(3).to_string(index=False))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -11,20 +11,29 @@ Result = TypeVar("Result")
 
 
 def compiled(
-    function: Callable[Arguments, Result], may_reorder: bool = False
+    function: Callable[Arguments, Result],
+    liberties: Set[str] = frozenset(),
+    helpers: tuple[Callable[..., Any], ...] = (),
 ) -> Callable[Arguments, Result]:
-    """Such functions cannot call one another, and do not check their indices."""
+    """Such a function does not check its indices, and can call only its `helpers`.
+
+    The `liberties` that it may take with rounding are Numba's ``fastmath`` flags.
+    """
 
     @cache
     def machine_code() -> Any:
-        import numba
+        import numba.extending
 
-        options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-        options["fastmath"] = {"reassoc", "contract"} if may_reorder else False
+        options: dict[str, Any] = {
+            "error_model": "numpy",
+            "fastmath": set(liberties) or False,
+        }
+        for helper in helpers:
+            numba.extending.register_jitable(**options)(helper)
         try:
-            return numba.njit(cache=True, **options)(function)
+            return numba.njit(cache=True, nogil=True, **options)(function)
         except RuntimeError:  # there is nowhere to write a cache
-            return numba.njit(**options)(function)
+            return numba.njit(nogil=True, **options)(function)
 
     @wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -35,4 +44,11 @@ def compiled(
 
 def vectorised(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """The same, with sums taken in whichever order is the quickest."""
-    return compiled(function, may_reorder=True)
+    return compiled(function, {"reassoc", "contract"})
+
+
+def elementwise(
+    *helpers: Callable[..., Any],
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """The same, in the order as written. A product and a sum may be rounded as one."""
+    return lambda function: compiled(function, {"contract"}, helpers)

@@ -14,11 +14,12 @@ from scipy import special, stats
 from statsmodels.genmod import families as stock
 
 from .._util.arrays import BoolArray, FloatArray, Observations, along_rows
+from .._util.exponentials import expit
 from .._util.parameters import Parameter, Role
 from .base import Family, OwnFamily, adopt
 from .binomial import Binomial
 from .laws import Law, is_whole
-from .links import Triple, expit
+from .links import Triple
 
 # Beyond this logit the polygamma functions of a shape would overflow.
 _FARTHEST = 100.0

@@ -7,9 +7,10 @@ from scipy import special
 from statsmodels.genmod import families as stock
 
 from .._util.arrays import BoolArray, FloatArray, Observations
+from .._util.exponentials import safe_exp
 from .base import ScaledFamily
 from .laws import Law, power_law
-from .links import Triple, safe_exp
+from .links import Triple
 
 
 class Gamma(stock.Gamma, ScaledFamily):

@@ -10,6 +10,7 @@ from scipy import special
 from statsmodels.genmod.families import links
 
 from .._util.arrays import FloatArray
+from .._util.exponentials import exp, expit, safe_exp, softplus
 
 Triple = tuple[FloatArray, FloatArray, FloatArray]
 
@@ -37,19 +38,6 @@ def link_name(link: links.Link) -> str:
         key for key, kind in LINKS.items() if kind.__name__.lower() == name.lower()
     )
     return next(known, name) if is_stock else f"{type(link).__module__}.{name}"
-
-
-def safe_exp(eta: FloatArray) -> FloatArray:
-    """An exponential that stays finite at the wild points a search may try."""
-    return np.exp(np.minimum(eta, 200.0))
-
-
-def expit(eta: FloatArray) -> FloatArray:
-    return 1 / (1 + safe_exp(-eta))
-
-
-def softplus(eta: FloatArray) -> FloatArray:
-    return np.maximum(eta, 0.0) + np.log1p(np.exp(-np.abs(eta)))
 
 
 class BinaryLink(ABC):
@@ -90,7 +78,7 @@ class Logit(BinaryLink):
         return y - expit(eta)
 
     def derivatives(self, y: FloatArray, eta: FloatArray) -> Triple:
-        odds = np.exp(np.clip(eta, -200.0, 200.0))
+        odds = exp(np.clip(eta, -200.0, 200.0))
         q = 1 / (1 + odds)
         p = odds * q
         second = -p * q

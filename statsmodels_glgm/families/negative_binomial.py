@@ -11,10 +11,11 @@ from scipy import special, stats
 from statsmodels.genmod import families as stock
 
 from .._util.arrays import FloatArray, Observations
+from .._util.exponentials import safe_exp, softplus
 from .._util.parameters import Parameter, Role
 from .base import Family
 from .laws import Law
-from .links import Triple, safe_exp, softplus
+from .links import Triple
 from .poisson import Poisson
 
 _ALPHA = Parameter(

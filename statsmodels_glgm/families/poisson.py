@@ -6,9 +6,10 @@ from scipy import special, stats
 from statsmodels.genmod import families as stock
 
 from .._util.arrays import FloatArray, Observations
+from .._util.exponentials import safe_exp
 from .base import Family
 from .laws import Law
-from .links import Triple, safe_exp
+from .links import Triple
 
 
 class Poisson(stock.Poisson, Family):

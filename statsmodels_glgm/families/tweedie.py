@@ -10,11 +10,12 @@ import numpy as np
 from statsmodels.genmod import families as stock
 
 from .._util.arrays import BoolArray, FloatArray, Observations
+from .._util.exponentials import safe_exp
 from .._util.parameters import Parameter, Role, Transform
 from .base import SCALE, Family
 from .compound_poisson import log_series
 from .laws import Law, power_law
-from .links import Triple, safe_exp
+from .links import Triple
 
 # Nearer to 1 the density is a row of spikes, which would fit any rounding of the data.
 _LOWEST, _HIGHEST = 1.01, 1.995

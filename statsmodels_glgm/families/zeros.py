@@ -16,10 +16,11 @@ from scipy import interpolate, special
 
 from .._util.arrays import BoolArray, FloatArray, Observations, along_rows
 from .._util.design import spans
+from .._util.exponentials import expit, softplus
 from .._util.parameters import IDENTITY, Parameter, Role
 from .base import Family, OwnFamily
 from .laws import Law
-from .links import Triple, expit, softplus
+from .links import Triple
 
 _PREFIX = "inflate_"
 # Of a standardised coefficient; and the chance that is as good as none.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -61,16 +61,36 @@ class Approximation:
         penalty = 0.5 * (self.alpha @ self.mean + self.conditional.logdet)
         return float(self._kernel_at_mean.sum() + self.data.constant - penalty)
 
+    def _remainders(
+        self, delta: FloatArray
+    ) -> Iterator[tuple[slice, slice, FloatArray]]:
+        for units, _, piece, part in self.data.tiles(delta.shape[1]):
+            some, half_w = delta[units, part], 0.5 * self.conditional.w[units, None]
+            found = piece.kernel(self.mean[units, None] + some)
+            found -= self._kernel_at_mean[units, None]
+            found += some * (half_w * some - self.alpha[units, None])
+            yield units, part, found
+
     def remainder(self, delta: FloatArray) -> FloatArray:
         """Each unit's log-likelihood less its Gaussian term, by column of `delta`."""
-        kernel = self.data.kernel(self.mean[:, None] + delta)
-        kernel -= self._kernel_at_mean[:, None]
-        half_w = 0.5 * self.conditional.w[:, None]
-        return kernel + delta * (half_w * delta - self.alpha[:, None])
+        found = np.empty(delta.shape)
+        for units, part, values in self._remainders(delta):
+            found[units, part] = values
+        return found
+
+    def total_remainder(self, delta: FloatArray) -> FloatArray:
+        found = np.zeros(delta.shape[1])
+        for _, part, values in self._remainders(delta):
+            found[part] += values.sum(axis=0)
+        return found
 
     def remainder_slope(self, delta: FloatArray) -> FloatArray:
-        slope = self.data.slope(self.mean[:, None] + delta)
-        return slope - self.alpha[:, None] + self.conditional.w[:, None] * delta
+        found = np.empty(delta.shape)
+        for units, _, piece, part in self.data.tiles(delta.shape[1]):
+            some, w = delta[units, part], self.conditional.w[units, None]
+            slope = piece.slope(self.mean[units, None] + some)
+            np.add(slope - self.alpha[units, None], w * some, out=found[units, part])
+        return found
 
     @cached_property
     def tilted(self) -> Tilted:

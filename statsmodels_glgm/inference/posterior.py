@@ -30,7 +30,7 @@ from .monte_carlo.sampler import CHAINS, FEWEST_ITERATIONS, Draws, Sampler
 _REPLICATES, _FEWEST_REPLICATES, _MANY_ROWS = 16, 4, 10_000
 #: Points are projected this many at a time, which bounds the memory.
 CHUNK = 1024
-_DRAWN_AT_ONCE, _WORTH_THREADS = 10_000_000, 8_000_000
+_SHARED_BATCH, _WORTH_THREADS = 5_000_000, 8_000_000
 # The fewest draws that a shape is taken from, and how many more per unit of the
 # variance of the remainder's gradient, which is the noise in that regression.
 _FEWEST_FOR_SHAPE, _DRAWS_PER_NOISE = 256, 20_000
@@ -87,11 +87,8 @@ class Posterior(ABC):
         conditional = self.approximation.conditional
         draw, rows = conditional.joint_draws(points), (points or conditional.w).size
         each = rows + conditional.dimension
-        parts = blocks(
-            size,
-            each,
-            cells=min(max(1 << 21, 128 * each), _DRAWN_AT_ONCE // min(streams, 2)),
-        )
+        most = conditional.drawn_at_once if streams == 1 else _SHARED_BATCH
+        parts = blocks(size, each, cells=min(max(1 << 21, 128 * each), most))
         whitened = self._whitened([part.stop - part.start for part in parts], rng)
         # Each batch has its own generator, so that the threads' timing cannot matter.
         tasks = ((z, np.random.default_rng(rng.integers(2**63))) for z in whitened)

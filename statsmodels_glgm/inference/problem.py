@@ -7,7 +7,7 @@ scale. Most of those are logs, which is what the search calls them all.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
@@ -28,6 +28,7 @@ from .._util.arrays import (
     distinct_rows,
     totaller,
 )
+from .._util.exponentials import large_work
 from .._util.memory import keep_freed_memory
 from .._util.parameters import Role
 from ..families.base import Family
@@ -47,6 +48,8 @@ _SMALLEST_PRECISION = 1e-100
 _ROWS_AT_ONCE = 1024
 # From so many units, factorisations are most of the work, and worth some care to spare.
 _COSTLY_FROM, _WARM_FROM = 500, 10_000
+# From so many rows, compiled exponentials repay their loading: with draws, and without.
+_MANY_ROWS, _MANY_INDEPENDENT_ROWS = 3000, 50_000
 
 
 def silent(stage: str) -> None:
@@ -167,6 +170,12 @@ class UnitLikelihood:
             for units, at, rows in self.rows.pieces
         ]
 
+    def tiles(self, width: int) -> Iterator[tuple[slice, slice, UnitLikelihood, slice]]:
+        """Each of the `pieces`, with as many of so many columns as fit in the cache."""
+        for units, rows, piece in self.pieces:
+            for columns in blocks(width, len(piece.eta), cells=4 * IN_CACHE):
+                yield units, rows, piece, columns
+
     def _by_pieces(
         self,
         function: Callable[[UnitLikelihood, FloatArray], FloatArray],
@@ -176,13 +185,18 @@ class UnitLikelihood:
         if f.ndim == 1 or f.shape[1] * len(self.eta) <= 4 * IN_CACHE:
             return function(self, f)
         found = np.empty(f.shape)
-        for units, _, piece in self.pieces:
-            for part in blocks(f.shape[1], len(piece.eta), cells=4 * IN_CACHE):
-                found[units, part] = function(piece, f[units, part])
+        for units, _, piece, part in self.tiles(f.shape[1]):
+            found[units, part] = function(piece, f[units, part])
         return found
 
     def _kernel(self, f: FloatArray) -> FloatArray:
-        return self.rows.total(self.weighted(self.family.kernel(*self.arguments(f))))
+        return self.rows.total(self.weighted(self._per_row(self.family.kernel, f)))
+
+    def _per_row(
+        self, method: Callable[[FloatArray, FloatArray], Any], f: FloatArray
+    ) -> Any:
+        with large_work(self.problem.has_many_rows):
+            return method(*self.arguments(f))
 
     def arguments(self, f: FloatArray) -> tuple[FloatArray, FloatArray]:
         rows = self.rows
@@ -201,10 +215,10 @@ class UnitLikelihood:
         return self._by_pieces(lambda data, at: data.rows.total(data.row_slopes(at)), f)
 
     def row_slopes(self, f: FloatArray) -> FloatArray:
-        return self.weighted(self.family.slope(*self.arguments(f)))
+        return self.weighted(self._per_row(self.family.slope, f))
 
     def row_derivatives(self, f: FloatArray) -> Triple:
-        first, second, third = self.family.derivatives(*self.arguments(f))
+        first, second, third = self._per_row(self.family.derivatives, f)
         return self.weighted(first), self.weighted(second), self.weighted(third)
 
     def slope_and_precision(self, f: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -239,7 +253,7 @@ class UnitLikelihood:
         return rows.total(curvature * (eta - self.eta)) / w, w
 
     def kernel_derivatives(self, f: FloatArray) -> list[FloatArray]:
-        return self.family.kernel_derivatives(*self.arguments(f))
+        return self._per_row(self.family.kernel_derivatives, f)
 
     def parameter_derivatives(self, f: FloatArray) -> list[Triple]:
         """The family's, for each row, per unit of weight."""
@@ -359,6 +373,11 @@ class Problem:
     @property
     def is_costly(self) -> bool:
         return self.structure.n_units >= _COSTLY_FROM
+
+    @cached_property
+    def has_many_rows(self) -> bool:
+        least = _MANY_INDEPENDENT_ROWS if self.structure.is_independent else _MANY_ROWS
+        return len(self.rows.y) >= least
 
     @property
     def is_binary(self) -> bool:

@@ -19,13 +19,16 @@ import numpy as np
 from .._util.arrays import FloatArray, IntArray, along_rows
 from .problem import UnitLikelihood
 
-_HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
+_SHORT_RULE, _LONG_RULE = map(np.polynomial.hermite_e.hermegauss, (20, 32))
 _LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(6)
 # Panels end where the density has fallen as far as a normal one at these scores.
 _EDGES = np.array([-6.5, -3.8, -2.0, -0.8, 0.8, 2.0, 3.8, 6.5])
-# Likelihoods bend over about one unit of the link scale. Gauss-Hermite is ample if
-# the Gaussian, or the product, is no wider than this.
-_NARROW_GAUSSIAN, _NARROW_PRODUCT = 0.9, 0.35
+# Likelihoods bend over about one unit of the link scale. The short Gauss-Hermite rule is
+# ample if the Gaussian, or the product, is no wider than this. The long one is as exact for
+# a moderate Gaussian.
+_NARROW_GAUSSIAN, _NARROW_PRODUCT, _MODERATE_GAUSSIAN = 0.9, 0.35, 1.3
+# Under the probit link they bend over less.
+_PROBIT_BEND = 0.75
 # Panels about each of those three, in standard deviations. A likelihood's tails may be long.
 _ABOUT_GAUSSIAN = np.array([-7.0, -4.0, -2.2, -0.7, 0.7, 2.2, 4.0, 7.0])
 _ABOUT_MODE = np.array([-7.0, -3.5, -1.3, 1.3, 3.5, 7.0])
@@ -83,14 +86,14 @@ class Tilted:
         return Tilted(self.data.take(units), *(values[units] for values in arrays))
 
     def with_rule_of(self, same: Tilted) -> Tilted:
-        """Take the panels of the `same` density about another centre, if it has any."""
-        if "edges" in vars(same):
-            move, rule = (self.centre - same.centre)[:, None], same.rule
+        """Take that of the `same` density about another centre, unless it may do better."""
+        move, rule = (self.centre - same.centre)[:, None], same.rule
+        has_panels = "edges" in vars(same)
+        if has_panels:
+            vars(self)["edges"] = same.edges - move
+        if has_panels or same._was_guessed(rule, 0.1, 0.1):
             log_total = rule.log_total - same.log_density(move)[:, 0]
-            vars(self).update(
-                edges=same.edges - move,
-                rule=Rule(rule.deltas - move, rule.mass, log_total),
-            )
+            vars(self)["rule"] = Rule(rule.deltas - move, rule.mass, log_total)
         return self
 
     @cached_property
@@ -199,22 +202,30 @@ class Tilted:
         flat = len(deltas), -1
         return self._rule_on(deltas.reshape(flat), np.log(weights).reshape(flat))
 
+    def _is_within(self, gaussian_sd: float) -> bool:
+        family = self.data.family
+        widest = gaussian_sd * (_PROBIT_BEND if family.link_name == "probit" else 1.0)
+        narrow = (self.precision > widest**-2) | (self.sd < _NARROW_PRODUCT)
+        return bool(narrow.all()) and family.is_concave
+
     @property
     def is_narrow(self) -> bool:
         """Whether every unit is nearly Gaussian, for want of room to be anything else."""
-        narrow = (self.precision > _NARROW_GAUSSIAN**-2) | (self.sd < _NARROW_PRODUCT)
-        return bool(narrow.all()) and self.data.family.is_concave
+        return self._is_within(_NARROW_GAUSSIAN)
+
+    def _was_guessed(self, rule: Rule, in_mean: float, in_variance: float) -> bool:
+        """Whether the centre and `sd` were right to these shares."""
+        is_centred = np.abs(rule.mean) < in_mean * self.sd
+        is_scaled = np.abs(rule.variance / self.sd**2 - 1) < in_variance
+        return bool((is_centred & is_scaled).all())
 
     @cached_property
     def rule(self) -> Rule:
-        sd = self.sd[:, None]
-        if self.is_narrow:
-            log_weights = np.log(sd * _HERMITE_WEIGHTS) + _HERMITE_NODES**2 / 2
-            rule = self._rule_on(sd * _HERMITE_NODES, log_weights)
-            guessed_well = (np.abs(rule.mean) < self.sd) & (
-                np.abs(rule.variance / self.sd**2 - 1) < 0.5
-            )
-            if guessed_well.all():
+        if self._is_within(_MODERATE_GAUSSIAN):
+            nodes, weights = _SHORT_RULE if self.is_narrow else _LONG_RULE
+            sd = self.sd[:, None]
+            rule = self._rule_on(sd * nodes, np.log(sd * weights) + nodes**2 / 2)
+            if self._was_guessed(rule, 1.0, 0.5):
                 return rule
         return self.by_panels()
 

@@ -66,6 +66,8 @@ class Conditional(ABC):
     logdet_error = 0.0
     #: The length of ``z``.
     dimension: int
+    #: The most numbers in a batch of joint draws.
+    drawn_at_once = 10_000_000
 
     @abstractmethod
     def solve(self, b: FloatArray) -> tuple[FloatArray, FloatArray]:

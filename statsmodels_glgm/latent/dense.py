@@ -140,6 +140,8 @@ class DensePrior(LatentPrior):
 
 class DenseConditional(Conditional):
     prior: DensePrior
+    # Each batch works out the points' covariances anew, as they are too many to keep.
+    drawn_at_once = 25_000_000
 
     def __init__(self, prior: DensePrior, w: FloatArray) -> None:
         self.prior, self.w, self.dimension = prior, w, len(w)

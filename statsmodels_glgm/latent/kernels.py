@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from .._util.arrays import FloatArray
+from .._util.exponentials import exp
 
 _LOG_STEP = 1e-5
 
@@ -68,10 +69,10 @@ class Exponential(Covariance):
     """The exponential correlation, ``exp(-r)``."""
 
     def correlation(self, r: FloatArray) -> FloatArray:
-        return np.exp(-r)
+        return exp(-r)
 
     def range_derivative(self, r: FloatArray) -> FloatArray:
-        return r * np.exp(-r)
+        return r * exp(-r)
 
 
 @dataclass(frozen=True)
@@ -79,10 +80,10 @@ class SquaredExponential(Covariance):
     """The Gaussian correlation, ``exp(-r**2)``."""
 
     def correlation(self, r: FloatArray) -> FloatArray:
-        return np.exp(-(r**2))
+        return exp(-(r**2))
 
     def range_derivative(self, r: FloatArray) -> FloatArray:
-        return 2 * r**2 * np.exp(-(r**2))
+        return 2 * r**2 * exp(-(r**2))
 
     def __str__(self) -> str:
         return "Gaussian"
@@ -123,20 +124,20 @@ class Matern(Covariance):
 
     def correlation(self, r: FloatArray) -> FloatArray:
         if self.nu == 0.5:
-            return np.exp(-r)
+            return exp(-r)
         if self.nu == 1.5:
-            return (1 + r) * np.exp(-r)
+            return (1 + r) * exp(-r)
         if self.nu == 2.5:
-            return (1 + r + r**2 / 3) * np.exp(-r)
+            return (1 + r + r**2 / 3) * exp(-r)
         return self._bessel_term(r, shift=0, at_zero=1.0)
 
     def range_derivative(self, r: FloatArray) -> FloatArray:
         if self.nu == 0.5:
-            return r * np.exp(-r)
+            return r * exp(-r)
         if self.nu == 1.5:
-            return r**2 * np.exp(-r)
+            return r**2 * exp(-r)
         if self.nu == 2.5:
-            return r**2 * (1 + r) / 3 * np.exp(-r)
+            return r**2 * (1 + r) / 3 * exp(-r)
         return self._bessel_term(r, shift=1, at_zero=0.0)
 
     def _bessel_term(self, r: FloatArray, shift: int, at_zero: float) -> FloatArray:

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,7 @@ from scipy.spatial import KDTree
 
 from .._util.arrays import FloatArray, IntArray, blocks
 from .._util.errors import NumericalError
+from .._util.exponentials import large_work
 from .linalg import matrix as mx
 from .linalg.columns import depth_first
 from .linalg.sets import pairs_dot, substitute, triangle_factors, triangle_solve
@@ -183,7 +184,12 @@ class VecchiaField:
         self.rows = RootValues(mx.lower_solve(mx.cholesky(correlation), identity), tail)
 
     def _correlation(self, separations: FloatArray) -> FloatArray:
-        return self.term.correlation(self.values, separations)
+        with large_work(not self.ordering.is_exact):
+            return self.term.correlation(self.values, separations)
+
+    def _changes(self, separations: FloatArray) -> list[FloatArray]:
+        with large_work(not self.ordering.is_exact):
+            return self.term.correlation_derivatives(self.values, separations)
 
     def _factors(
         self, separations: FloatArray, size: int, noise: FloatArray | float = 0.0
@@ -199,9 +205,8 @@ class VecchiaField:
 
     def derivatives(self) -> list[RootValues]:
         """Of ``R``, in each parameter of the correlation."""
-        changes = partial(self.term.correlation_derivatives, self.values)
         ordering, head, found = self.ordering, self.rows.head, []
-        for change in changes(self._head_separations):
+        for change in self._changes(self._head_separations):
             inner = mx.matmul(mx.matmul(head, change), head.T)
             inner = np.tril(inner) - np.diag(inner.diagonal() / 2)
             found.append(
@@ -210,7 +215,7 @@ class VecchiaField:
         for rows, separations in ordering.separations() if found else ():
             r = np.ascontiguousarray(self.rows.tail[rows].T)
             factors = self._factors(separations, ordering.head)
-            for each, change in zip(found, changes(separations), strict=True):
+            for each, change in zip(found, self._changes(separations), strict=True):
                 moved = pairs_dot(_plain(change), r)
                 tail = -0.5 * np.einsum("ij,ij->j", r, moved) * r
                 for transpose in (False, True):

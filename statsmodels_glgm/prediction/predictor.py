@@ -20,6 +20,7 @@ from ..inference.averaging.mixture import Shift
 from ..inference.marginals import Marginals
 from ..inference.posterior import CHUNK
 from ..latent.base import PointProjection
+from ..latent.joint import MOST_EXACT_POINTS
 from ..latent.linalg.matrix import matmul
 from ..latent.terms.base import Values
 from ..latent.terms.effects import Effects
@@ -162,17 +163,24 @@ class Predictor:
             chunk = targets.take(rows)
             projection = posterior.approximation.conditional.project(chunk.points)
             loadings[rows] = self._loadings(chunk, projection)
-        first, rank = targets.points.distinct()
-        for effects in posterior.batches(targets.points.take(first), size, rng):
+        for found in self._effects(targets.points, size, rng):
+            found += fixed_part[:, None]
+            errors = rng.standard_normal((loadings.shape[1], found.shape[1]))
+            for rows in blocks(*found.shape) if len(errors) else ():
+                found[rows] += matmul(loadings[rows], errors)
+            yield found
+
+    def _effects(
+        self, points: Points, size: int, rng: np.random.Generator
+    ) -> Iterator[FloatArray]:
+        """Each distinct point is drawn once, in an order that owes nothing to the rows'."""
+        posterior, (first, rank) = self.fit.evaluation.posterior, points.distinct()
+        if len(first) == points.size > MOST_EXACT_POINTS:  # each term sorts its own
+            yield from posterior.batches(points, size, rng)
+            return
+        for effects in posterior.batches(points.take(first), size, rng):
             for part in blocks(effects.shape[1], len(rank), cells=1 << 23):
-                errors = rng.standard_normal(
-                    (loadings.shape[1], part.stop - part.start)
-                )
-                found = effects[rank, part]
-                found += fixed_part[:, None]
-                if len(errors):
-                    found += matmul(loadings, errors)
-                yield found
+                yield effects[rank, part]
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._util.arrays import BoolArray, FloatArray, IntArray, Rows, blocks
+from .._util.exponentials import large_work
 from .._util.messages import progress_bar, warn
 from ..families.averaging import Averaging
 from ..fitted.latent import LatentFit
@@ -20,6 +21,7 @@ from ..inference.settings import Stream
 from ..inputs import options
 from ..inputs.columns import aligned, column, preview, require, unknown_column
 from ..inputs.spelling import as_fitted
+from ..latent.joint import MOST_EXACT_POINTS
 from .new_data import NewData
 from .predictor import Predictor
 from .regions import Regions, crossed, read_regions, warn_if_uncovered
@@ -73,8 +75,9 @@ class RegionalMixin:
             self._averaging.take(rows),
         )
         for batch in predictor.batches(self._data.targets.take(rows), size, generator):
-            for part in blocks(*batch.shape) if self._which == "mean" else ():
-                batch[part] = averaging.mean_of_rows(part, batch[part])
+            with large_work(len(batch) > MOST_EXACT_POINTS):
+                for part in blocks(*batch.shape) if self._which == "mean" else ():
+                    batch[part] = averaging.mean_of_rows(part, batch[part])
             yield batch
 
     def _drawn(
@@ -86,11 +89,12 @@ class RegionalMixin:
         averager: sparse.csr_array | None = None,
     ) -> FloatArray:
         """Joint draws, as columns: of the rows, or of what the `averager` makes of them."""
-        found = []
+        found, done = [], 0
         with progress_bar(self._running[1]) as tick:
             for batch in self._batches(predictor, rows, size, rng):
                 found.append(batch if averager is None else averager @ batch)
-                tick("drawing")
+                done += batch.shape[1]
+                tick(f"drawing, {done:,} of {size:,}")
         return np.hstack(found)
 
     def _statistics(

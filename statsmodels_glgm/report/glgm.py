@@ -149,6 +149,11 @@ def _notes(results: Any) -> list[str]:
             f"{mixing.acceptance:.2f}, effective size {mixing.ess:.0f}, R-hat "
             f"{mixing.rhat:.3f}."
         )
+    elif fit.settings.method == "mcml" and fit.problem.structure.is_independent:
+        notes.append(
+            "The effects are independent, so quadrature gives the likelihood, with no Monte "
+            "Carlo error."
+        )
     if neighbors := fit.problem.spec.neighbors:
         is_exact = neighbors >= fit.problem.structure.most_nodes - 1
         is_unchecked = not (is_exact or fit.found.neighbor_effect)

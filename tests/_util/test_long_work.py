@@ -17,6 +17,7 @@ from statsmodels_glgm._util import messages
 from statsmodels_glgm._util.parallel import run_all
 from statsmodels_glgm._util.threads import in_two_threads
 from statsmodels_glgm.inference import posterior
+from statsmodels_glgm.latent.dense import DenseConditional
 
 DATA, NEW = survey(n=60), survey(n=300, seed=1)
 
@@ -24,7 +25,7 @@ DATA, NEW = survey(n=60), survey(n=300, seed=1)
 @pytest.fixture
 def threaded(monkeypatch):
     monkeypatch.setattr(posterior, "_WORTH_THREADS", 0)
-    monkeypatch.setattr(posterior, "_DRAWN_AT_ONCE", 10_000)
+    monkeypatch.setattr(DenseConditional, "drawn_at_once", 10_000)
 
 
 def blas_threads():
@@ -59,7 +60,7 @@ def test_an_interrupt_anywhere_leaves_nothing_behind(threaded, monkeypatch):
             everything(model_of(DATA)),
             (threading.active_count(), blas_threads()),
         )
-        assert {"finding the mode", "sampling", "drawing"} <= set(stages)
+        assert {"finding the mode", "sampling", "drawing, 300 of 300"} <= set(stages)
         model = model_of(DATA)
         for stop[0] in (3, len(stages) // 2, len(stages) - 3):
             stages.clear()

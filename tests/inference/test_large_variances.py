@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from helpers import FAMILIES, XY, F, dataset, distribution, model_of, reference, survey
 from nested import Nested
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, special
+from scipy import integrate, special, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ModelWarning
 
@@ -102,6 +102,24 @@ def test_one_integral_at_any_variance(kind, variance):
     assert model.loglike([-2, np.log(variance)], method="ep") == pytest.approx(
         expected, abs=5e-4
     )
+
+
+@pytest.mark.parametrize("sd", [0.67, 0.89, 0.97, 1.29, 1.31])
+@pytest.mark.parametrize("kind", ["logit", "probit", "cloglog", "poisson"])
+def test_each_rule_of_quadrature_holds_to_the_end_of_its_range(kind, sd):
+    # Groups without cases, in which a wide prior meets a wall.
+    sizes, effects = [1, 3, 20, 200], np.linspace(-12, 12, 4001)
+    data = pd.DataFrame({"group": np.repeat(range(5), [*sizes, 1])}).eval(
+        "y = group // 4"
+    )
+    chances = distribution(kind, effects - 2).pmf
+    joint = np.array([*(chances(0) ** size for size in sizes), chances(1)])
+    expected = np.log(
+        integrate.trapezoid(joint * stats.norm.pdf(effects, 0, sd), effects)
+    )
+    model = smf.glgm("y ~ 1", data, groups="group", family=FAMILIES[kind])
+    found = model.loglike([-2, np.log(sd**2)], method="ep")
+    assert found == pytest.approx(expected.sum(), abs=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["probit", "poisson", "negative_binomial", "gamma"])

@@ -14,6 +14,7 @@ from statsmodels_glgm.inference.cumulants import shape_of_cumulants
 from statsmodels_glgm.inference.marginals import Marginals
 from statsmodels_glgm.inference.monte_carlo import sampler
 from statsmodels_glgm.latent import dense
+from statsmodels_glgm.latent.terms import process
 
 CASES = {name: case for name, case in reference("glgm").items() if "params" in case}
 
@@ -24,6 +25,8 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(problem, "_WARM_FROM", 1)
     monkeypatch.setattr(problem, "_ROWS_AT_ONCE", 32)
     monkeypatch.setattr(problem, "IN_CACHE", 256)
+    monkeypatch.setattr(problem, "_MANY_ROWS", 1)
+    monkeypatch.setattr(process, "MANY_PAIRS", 1)
     monkeypatch.setattr(dense, "_ROUGH_FROM", 1)
     monkeypatch.setattr(sampler, "_VAST", 1)
 
@@ -53,6 +56,7 @@ def test_one_factor_needs_no_draws_and_still_has_chains():
     results = model.fit(rng=1)
     assert results.params.equals(model.fit(rng=2).params) and not results.mc_error.any()
     assert results.chain_diagnostics.rhat < 1.05
+    assert "quadrature" in str(results.summary())
 
 
 @pytest.mark.parametrize("slant", [-3.0, -0.7, 0.0, 2.0])

@@ -43,7 +43,7 @@ def _gaussian_remainders(
     width = len(approximation.data.eta)
     for part in blocks(len(values), width, cells=max(1 << 17, CHAINS * width)):
         z = rng.standard_normal((conditional.dimension, part.stop - part.start))
-        values[part] = approximation.remainder(conditional.root_dot(z)).sum(axis=0)
+        values[part] = approximation.total_remainder(conditional.root_dot(z))
     return values.reshape(iterations, CHAINS)
 
 

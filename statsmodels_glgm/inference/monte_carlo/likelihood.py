@@ -104,22 +104,23 @@ class MonteCarloSurface(Surface):
         log_ratio = -self.draws.remainder.ravel()
         scores = np.zeros((design.shape[1], z.shape[1]))
         curvature, mass = np.zeros(len(design)), 1e-300
-        for wide in blocks(z.shape[1], len(z), cells=1 << 21):
+        for rounds in blocks(self.draws.iterations, CHAINS * len(z), cells=1 << 21):
+            wide = slice(CHAINS * rounds.start, CHAINS * rounds.stop)
             deltas = conditional.root_dot(z[:, wide])
-            for part in blocks(deltas.shape[1], len(design)):
-                at = slice(wide.start + part.start, wide.start + part.stop)
-                log_ratio[at] += here.remainder(deltas[:, part]).sum(axis=0)
-                if order == 0:
-                    continue
-                f = here.mean[:, None] + deltas[:, part]
+            log_ratio[wide] += here.total_remainder(deltas)
+            weights = np.exp(np.minimum(log_ratio[wide], 300.0))
+            mass += weights.sum()
+            for units, at, piece, part in (
+                here.data.tiles(len(weights)) if order else ()
+            ):
+                f = here.mean[units, None] + deltas[units, part]
                 if order == 1:
-                    first = here.data.row_slopes(f)
+                    first = piece.row_slopes(f)
                 else:
-                    first, second, _ = here.data.row_derivatives(f)
-                    weights = np.exp(np.minimum(log_ratio[at], 300.0))
-                    curvature -= matmul(second, weights)
-                    mass += weights.sum()
-                scores[:, at] = matmul(design.T, first) + matmul(alpha_drift.T, f)
+                    first, second, _ = piece.row_derivatives(f)
+                    curvature[at] -= matmul(second, weights[part])
+                some = scores[:, wide][:, part]
+                some += matmul(design[at].T, first) + matmul(alpha_drift[units].T, f)
         log_ratio += here.log_normaliser - self._base.log_normaliser
         self._tick("Monte Carlo likelihood")
         information = (design.T * curvature / mass) @ design + alpha_drift.T @ drift

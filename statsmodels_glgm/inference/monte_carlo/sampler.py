@@ -100,7 +100,7 @@ class Sampler:
         self._z = rng.standard_normal((conditional.dimension, CHAINS))
         delta = conditional.rough_root_dot(self._z)
         self._force = self._force_at(delta)
-        self._remainder = approximation.remainder(delta).sum(axis=0)
+        self._remainder = approximation.total_remainder(delta)
         self._warm_up()
 
     def _force_at(self, delta: FloatArray) -> FloatArray:
@@ -123,7 +123,7 @@ class Sampler:
                 delta = self.approximation.conditional.rough_root_dot(z)
                 force = self._force_at(delta)
             momentum += kick / 2 * force
-            remainder = self.approximation.remainder(delta).sum(axis=0)
+            remainder = self.approximation.total_remainder(delta)
             after = _energy(z, momentum) - self._temperature * remainder
             accepted = after - before < rng.standard_exponential(CHAINS)
         self._z = np.where(accepted, z, self._z)
@@ -141,7 +141,7 @@ class Sampler:
         for _ in range(min(len(self._jumps.units), self.steps)):
             step, ratio = self._jumps.propose(delta, self.rng)
             moved = delta + root_dot(step)
-            remainder = base.remainder(moved).sum(axis=0)
+            remainder = base.total_remainder(moved)
             ratio += self._temperature * (remainder - self._remainder)
             ratio -= np.einsum("ij,ij->j", step, self._z + step / 2)
             accepted = -ratio < self.rng.standard_exponential(CHAINS)

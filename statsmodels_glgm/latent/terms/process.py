@@ -18,8 +18,12 @@ from ..._util.arrays import (
     blocks,
     distinct_rows,
 )
+from ..._util.exponentials import large_work
 from ..linalg import matrix as mx
 from .base import Term, Values
+
+#: From so many correlations, compiled exponentials repay their loading.
+MANY_PAIRS = 1_000_000
 
 
 class Process(Term):
@@ -73,7 +77,8 @@ class Process(Term):
         """The correlations of distinct `keys` with the nodes, times a matrix."""
         found = np.empty((len(keys), v.shape[1]))
         for rows in blocks(len(keys), len(self.nodes), cells=1 << 18):
-            near = self.correlation(values, self.between(keys[rows], self.nodes))
+            with large_work(len(keys) * len(self.nodes) >= MANY_PAIRS):
+                near = self.correlation(values, self.between(keys[rows], self.nodes))
             found[rows] = mx.matmul(near, v)
         return found
 
@@ -98,12 +103,10 @@ class Process(Term):
         """The covariance, in blocks that stay in the cache."""
         flat = separations.reshape(len(separations), -1)
         found = np.empty(flat.shape[1])
-        for part in blocks(len(found), 1, cells=IN_CACHE):
-            np.multiply(
-                self.correlation(values, flat[:, part]),
-                self.level(values),
-                out=found[part],
-            )
+        with large_work(len(found) >= MANY_PAIRS):
+            for part in blocks(len(found), 1, cells=IN_CACHE):
+                correlation = self.correlation(values, flat[:, part])
+                np.multiply(correlation, self.level(values), out=found[part])
         return found.reshape(separations.shape[1:])
 
     def distinct(self, points: Points) -> tuple[IntArray, IntArray]:
@@ -148,7 +151,8 @@ class Process(Term):
     ) -> list[FloatArray]:
         changes = np.empty((len(self.parameters) - 1, self._pairs.shape[1]))
         for part in blocks(changes.shape[1], 1, cells=IN_CACHE):
-            found = self.correlation_derivatives(values, self._pairs[:, part])
+            with large_work(changes.shape[1] >= MANY_PAIRS):
+                found = self.correlation_derivatives(values, self._pairs[:, part])
             for row, change in zip(changes, found, strict=True):
                 np.multiply(change, self.level(values), out=row[part])
         squares = map(squareform, changes)

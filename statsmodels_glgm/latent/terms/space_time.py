@@ -14,12 +14,14 @@ from functools import cached_property
 import numpy as np
 
 from ..._util.arrays import FloatArray, Points, blocks, distinct_rows
+from ..._util.exponentials import exp, large_work
 from ..._util.parameters import Derived, Parameter, Role
 from ..._util.priors import PowerPrior
 from ..linalg import matrix as mx
 from ..sites import Sites
 from .base import NEGLIGIBLE, Finding, Term, Values
 from .field import SpatialField
+from .process import MANY_PAIRS
 
 DYNAMICS = ("ar1", "iid", "rw")
 # A correlation between neighbouring times, or the first and the last, that is as good as
@@ -109,7 +111,7 @@ class SpaceTimeField(SpatialField):
     def in_time(self, values: Values, lag: FloatArray) -> FloatArray:
         if self.time.dynamics == "iid":
             return (lag <= 1e-6 * self.time.step).astype(float)
-        return np.exp(lag / -self._memory(values))
+        return exp(lag / -self._memory(values))
 
     def in_time_derivatives(self, values: Values, lag: FloatArray) -> list[FloatArray]:
         if self.time.dynamics != "ar1":
@@ -144,7 +146,8 @@ class SpaceTimeField(SpatialField):
         found = np.empty((len(keys), v.shape[1]))
         for part in blocks(len(first), len(self.nodes), cells=1 << 21):
             apart = self.space.between(keys[first[part], :-1], self.nodes[:, :-1])
-            near = self.space.correlation(values, apart)
+            with large_work(len(first) * len(self.nodes) >= MANY_PAIRS):
+                near = self.space.correlation(values, apart)
             for rows, weights in zip(row[part].T, lasting, strict=True):
                 used = slice(None) if weights.all() else np.flatnonzero(weights)
                 product = mx.matmul(near[:, used] * weights[used], v[used])
