@@ -228,6 +228,19 @@ def test_joint_draws_on_a_large_grid(results):
     )
 
 
+@pytest.mark.parametrize("approx", ["exact", "vecchia"])
+def test_many_cells_get_the_same_draws_in_any_order_and_with_repeats(approx):
+    fit = model_of(DATA, approx=approx).fit(method="laplace")
+    grid = smg.make_grid(DATA, 0.015, coords=XY).assign(x=0.0)
+    assert len(grid) > 3000
+    draws, order = (
+        fit.get_prediction(grid).sample(3),
+        np.argsort(np.sin(range(len(grid)))),
+    )
+    for rows in (order, np.r_[order, 0]):
+        assert_allclose(fit.get_prediction(grid.iloc[rows]).sample(3), draws[:, rows])
+
+
 def test_missing_inputs_keep_their_rows(results):
     new = NEW.set_axis(list("aabcdefghijk")).astype({"x": "Float64"})
     new.iloc[1, 2], new.iloc[4, 0], new.iloc[7, 3] = pd.NA, np.nan, None
