@@ -102,6 +102,8 @@ CASES = {
         f"catch_count ~ C(year) + {DEPTH}",
         NEGBIN,
         at("X", "Y", exposure="hook_count"),
+        # The draws give under half of what the cells' own errors imply.
+        expected=("mean_se is unreliable",),
     ),
     "dogfish": Case(
         "dogfish",

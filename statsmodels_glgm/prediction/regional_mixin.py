@@ -89,12 +89,12 @@ class RegionalMixin:
         averager: sparse.csr_array | None = None,
     ) -> FloatArray:
         """Joint draws, as columns: of the rows, or of what the `averager` makes of them."""
-        found, done = [], 0
-        with progress_bar(self._running[1]) as tick:
+        found = []
+        with progress_bar(self._running[1], size, "drawing") as tick:
             for batch in self._batches(predictor, rows, size, rng):
                 found.append(batch if averager is None else averager @ batch)
-                done += batch.shape[1]
-                tick(f"drawing, {done:,} of {size:,}")
+                for _ in range(batch.shape[1]):
+                    tick("drawing")
         return np.hstack(found)
 
     def _statistics(

@@ -258,6 +258,9 @@ class GLGMPrediction(Brief, RegionalMixin):
     def sample(self, size: int = 1000, *, rng: Any = None) -> FloatArray:
         """Draw from the joint posterior of all of the rows.
 
+        The draws include the uncertainty of the estimates only if the prediction does;
+        `aggregate` adds it by default for a field in time.
+
         Parameters
         ----------
         size : int, default 1000

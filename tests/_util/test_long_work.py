@@ -60,9 +60,9 @@ def test_an_interrupt_anywhere_leaves_nothing_behind(threaded, monkeypatch):
             everything(model_of(DATA)),
             (threading.active_count(), blas_threads()),
         )
-        assert {"finding the mode", "sampling", "drawing, 300 of 300"} <= set(stages)
+        assert {"finding the mode", "sampling", "drawing"} <= set(stages)
         model = model_of(DATA)
-        for stop[0] in (3, len(stages) // 2, len(stages) - 3):
+        for stop[0] in (3, stages.index("sampling") + 20, len(stages) - 100):
             stages.clear()
             # A shell keeps the traceback, and with it every frame.
             with pytest.raises(KeyboardInterrupt) as kept:
@@ -73,11 +73,17 @@ def test_an_interrupt_anywhere_leaves_nothing_behind(threaded, monkeypatch):
         assert everything(model) == expected
 
 
+def test_the_bar_of_draws_knows_their_number(capsys):
+    model_of(DATA).fit().get_prediction(NEW, progress=True).sample(40)
+    assert "drawing:   0%" in (shown := capsys.readouterr().err) and "0/40" in shown
+
+
 def test_threads_do_not_change_the_draws(threaded, monkeypatch):
     prediction = model_of(DATA).fit().get_prediction(NEW)
-    draws = prediction.sample(200)
-    monkeypatch.setattr(posterior, "in_two_threads", map)
-    assert_array_equal(prediction.sample(200), draws)
+    with threadpool_limits(1):  # BLAS's own rounding depends on its threads
+        draws = prediction.sample(200)
+        monkeypatch.setattr(posterior, "in_two_threads", map)
+        assert_array_equal(prediction.sample(200), draws)
     assert len(np.unique(draws[:, 0])) == 200
 
 
