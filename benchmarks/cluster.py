@@ -14,6 +14,7 @@ import numpy as np
 import statsmodels.api as sm
 from common import machine, simulated, timed
 from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_limits
 
 import statsmodels_glgm as smg
 
@@ -49,13 +50,17 @@ def main():
         "covariance": Counted(),
     }
     results = smg.glgm("npos + nneg ~ x", simulated(800), **options).fit()
-    grid = simulated(800).sample(320_000, replace=True, random_state=0)
+    grid = simulated(800).sample(1_000_000, replace=True, random_state=0)
     grid[["east", "north"]] = np.random.default_rng(0).random((len(grid), 2))
     jobs = {
-        "10 folds": lambda n: results.cross_validate(10, n_jobs=n).scores.to_numpy(),
-        "320,000 cells": lambda n: results.predict(grid, n_jobs=n).to_numpy(),
+        "30 folds": lambda n: results.cross_validate(30, n_jobs=n).scores.to_numpy(),
+        "1,000,000 cells": lambda n: results.predict(grid, n_jobs=n).to_numpy(),
     }
     alone = {name: timed(lambda job=job: job(1)) for name, job in jobs.items()}
+    with threadpool_limits(1):  # what one worker has
+        one_core = {
+            name: timed(lambda job=job: job(1))[1] for name, job in jobs.items()
+        }
     cluster = LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     )
@@ -68,7 +73,8 @@ def main():
                 alone[name],
             )
             print(
-                f"{name}: {seconds:.1f} s, {one / seconds:.2f} times as fast as without it, "
+                f"{name}: {seconds:.1f} s, {one_core[name] / seconds:.2f} times as fast as "
+                f"one core, {one / seconds:.2f} times as one process on all cores; "
                 f"largest change {np.abs(values - before).max():.0e}; "
                 f"(unpickled, fetched) by worker {list(client.run(receipts).values())}",
                 flush=True,
