@@ -10,7 +10,7 @@ from scipy import special
 from statsmodels.genmod.families import links
 
 from .._util.arrays import FloatArray
-from .._util.exponentials import exp, expit, safe_exp, softplus
+from .._util.exponentials import LARGEST_EXPONENT, exp, expit, safe_exp, softplus
 
 Triple = tuple[FloatArray, FloatArray, FloatArray]
 
@@ -78,7 +78,7 @@ class Logit(BinaryLink):
         return y - expit(eta)
 
     def derivatives(self, y: FloatArray, eta: FloatArray) -> Triple:
-        odds = exp(np.clip(eta, -200.0, 200.0))
+        odds = exp(np.clip(eta, -LARGEST_EXPONENT, LARGEST_EXPONENT))
         q = 1 / (1 + odds)
         p = odds * q
         second = -p * q

@@ -108,11 +108,11 @@ class MonteCarloSurface(Surface):
             wide = slice(CHAINS * rounds.start, CHAINS * rounds.stop)
             deltas = conditional.root_dot(z[:, wide])
             log_ratio[wide] += here.total_remainder(deltas)
+            if order == 0:
+                continue
             weights = np.exp(np.minimum(log_ratio[wide], 300.0))
             mass += weights.sum()
-            for units, at, piece, part in (
-                here.data.tiles(len(weights)) if order else ()
-            ):
+            for units, at, piece, part in here.data.tiles(len(weights)):
                 f = here.mean[units, None] + deltas[units, part]
                 if order == 1:
                     first = piece.row_slopes(f)
