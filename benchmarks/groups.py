@@ -50,7 +50,7 @@ def measure(levels, fitter):
 
     variances, first = timed(fit)
     # A process loads its compiled loops once, which shows only in a quick fit.
-    later = np.median([timed(fit)[1] for _ in range(5)]) if first < 3 else first
+    later = np.median([timed(fit)[1] for _ in range(5)]) if first < 3 else np.nan
     return variances, np.array([first, later]), peak_megabytes()
 
 
