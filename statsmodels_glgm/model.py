@@ -463,7 +463,9 @@ class GLGM(GLM, GenericLikelihoodModel):
         Tests use it to take a small model through the algorithms that are meant for large
         ones.
         """
-        return self._from_parts(replace(self._description, tuning=tuning), self._table)
+        description = replace(self._description, tuning=tuning)
+        with quietly():  # they were given when the model was made
+            return self._from_parts(description, self._table)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> GLGM:
         """Return a model with its own attributes, which shares the rows and the problem."""

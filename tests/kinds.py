@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 from areas import adjacency, borders_of
-from helpers import LINKS, XY, F, exponential_covariance
+from helpers import LINKS, XY, F, expecting, exponential_covariance
 from responses import RESPONSES
 from scipy import special
 from toys.log_normal import LogNormal
@@ -563,6 +563,15 @@ INHERITED = {
     "predictions": {"mixed"},
     "term_tests": {"mixed"},
 }
+
+
+#: Fits of 120 rows, or of half of them, often leave one of these to the prior or in doubt.
+SMALL_SURVEY = expecting(
+    "(The prior decides|The data hardly determine)",
+    "The likelihood is flat, or at a boundary",
+    "(little or no spatial signal|no heavy tails)",
+    "The correlation corr_other_y is at",
+)
 
 
 @cache

@@ -13,22 +13,14 @@ import pandas as pd
 import pytest
 from areas import area_covariance
 from helpers import XY, gaussian_quadrature, long
-from kinds import AREAS, INHERITED, KINDS, REFUSALS, Joint, Kind, fitted
+from kinds import AREAS, INHERITED, KINDS, REFUSALS, SMALL_SURVEY, Joint, Kind, fitted
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.spatial.distance import pdist
 
 import statsmodels_glgm as smg
 
-# Fits of 120 rows, or of half of them, often leave one of these to the prior or in doubt.
-pytestmark = [
-    pytest.mark.filterwarnings(
-        "ignore:.*(The prior decides|The data hardly determine)"
-    ),
-    pytest.mark.filterwarnings("ignore:.*The likelihood is flat, or at a boundary"),
-    pytest.mark.filterwarnings("ignore:.*(little or no spatial signal|no heavy tails)"),
-    pytest.mark.filterwarnings("ignore:The correlation corr_other_y is at"),
-]
+pytestmark = SMALL_SURVEY
 DRAWS = 2000
 
 
@@ -292,13 +284,15 @@ def explained_variation(name, kind, data, results):
         return
     assert (table.mc_error["glgm_r2"] > 0) == is_sampled
     prediction = results.get_prediction(**kind.at(data))
+    if kind.has_prior:  # R² takes the parameters as known, and a prediction would not
+        predictor = prediction._posterior.predictor
+        vars(predictor)["eta_posterior"] = predictor.fit.eta_at_estimates
     squares = (y - prediction.predicted_mean) ** 2 + prediction.se_mean**2
-    tolerance = 0.02 if kind.has_prior else 2e-3
     weights = fit_weights(kind, data)
     expected = 1 - np.average(squares, weights=weights) / np.cov(
         y, aweights=weights, ddof=0
     )
-    assert table.value["glgm_r2"] == pytest.approx(expected, abs=tolerance)
+    assert table.value["glgm_r2"] == pytest.approx(expected, abs=2e-3)
 
 
 def variance_shares(name, kind, data, results):

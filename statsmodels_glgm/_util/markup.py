@@ -40,7 +40,10 @@ def wrap(notes: list[str]) -> list[str]:
 
     The notes beneath a printed table then stay within that width.
     """
-    return [textwrap.fill(note, WIDTH, subsequent_indent="  ") for note in notes]
+    wrapper = textwrap.TextWrapper(
+        WIDTH, subsequent_indent="  ", break_on_hyphens=False
+    )
+    return [wrapper.fill(note) for note in notes]
 
 
 class Summary(summary.Summary):

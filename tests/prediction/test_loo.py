@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from helpers import XY, F, expecting, exponential_covariance
-from kinds import KINDS, fitted
+from kinds import KINDS, SMALL_SURVEY, fitted
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -119,7 +119,7 @@ def test_least_squares_gives_the_press_residuals():
     assert_allclose(rows.pit_upper, stats.norm.cdf(standardised))
 
 
-@WEAK_SIGNAL
+@SMALL_SURVEY
 @pytest.mark.quick_cases("poisson", "extended glm")
 @pytest.mark.parametrize(
     "name",
@@ -131,7 +131,17 @@ def test_loo_is_near_the_fits_that_a_user_makes_without_a_location(name):
     rows = results._loo().predictions
     for label in (0, 44):
         out = rows.fold == rows.fold[label]
-        expected = kind.fitted(data[~out]).predict(**kind.at(data[out]))
+        at = kind.at(data[out])
+        if name == "areal hurdle":
+            # The coefficients' error raises an area's mean by a tenth, so compare it with
+            # the very model that loo() stands for.
+            parts = "presence", "positive"
+            held = {part: getattr(results, part)._fit.values for part in parts}
+            refit = kind.fitted(data[~out], fixed=held)
+            expected = refit.get_prediction(**at, param_uncertainty=True).predicted_mean
+            assert_allclose(rows.predicted[out], expected, rtol=0.02)
+            continue
+        expected = kind.fitted(data[~out]).predict(**at)
         # The variances are held, and a refit's mean ignores the coefficients' error.
         assert_allclose(rows.predicted[out], expected, rtol=0.07, atol=0.04)
 
