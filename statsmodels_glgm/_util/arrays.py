@@ -286,9 +286,13 @@ def distinct_rows(table: NDArray) -> tuple[IntArray, IntArray]:
 
     The distinct rows are in sorted order, so ``table[indices][ranks]`` is `table`.
     """
-    order = np.lexsort(table.T[::-1])
-    ordered = table[order]
-    is_new = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)][: len(table)]
+    # A constant column, such as an intercept, would cost as much to sort as any other.
+    keys = [key for key in table.T[::-1] if (key != key[:1]).any()]
+    order = np.lexsort(keys) if keys else np.arange(len(table))
+    is_new = np.arange(len(table)) == 0
+    for key in keys:
+        ordered = key[order]
+        is_new[1:] |= ordered[1:] != ordered[:-1]
     rank = np.empty(len(table), dtype=np.intp)
     rank[order] = np.cumsum(is_new) - 1
     return order[is_new], rank

@@ -52,7 +52,7 @@ class Tuning:
     #: Up to this many nearly Gaussian units, the log-likelihood is by bridge sampling, and
     #: otherwise by path sampling.
     most_bridged_units: int = 400
-    #: From this many dimensions, a nearly Gaussian posterior gets shorter chains.
+    #: From this many effects or units, a nearly Gaussian posterior gets shorter chains.
     short_chains_from: int = 20_000
     #: From this many rows, Monte Carlo errors are tiny, and are estimated from fewer batches.
     few_batches_from: int = 10_001
@@ -69,7 +69,7 @@ class Tuning:
     # Arithmetic
 
     #: About this many rows make one piece, whose arrays fit in the processor's cache.
-    rows_per_piece: int = 1024
+    rows_per_piece: int = 2048
     #: The likelihood of many draws is computed in tiles of about this many numbers.
     numbers_per_tile: int = 1 << 16
     #: From this many rows, compiled exponentials repay the time to load Numba.

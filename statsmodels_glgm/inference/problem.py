@@ -28,7 +28,6 @@ from .._util.arrays import (
     along_rows,
     blocks,
     distinct_rows,
-    totaller,
 )
 from .._util.exponentials import large_work
 from .._util.memory import keep_freed_memory
@@ -126,7 +125,9 @@ class PooledRows:
     @cached_property
     def _membership(self) -> sparse.csr_array:
         """The 0/1 matrix of shape (units, rows) that sums rows by unit."""
-        return totaller(self.unit)
+        size = len(self.unit)
+        starts = np.searchsorted(self.unit, np.arange(self.unit[-1] + 2))
+        return sparse.csr_array((np.ones(size), np.arange(size), starts))
 
     @cached_property
     def one_per_unit(self) -> bool:
@@ -350,10 +351,8 @@ class UnitLikelihood:
     @cached_property
     def constant(self) -> float:
         """The part of the whole log-likelihood that is free of ``eta``, plus any penalty."""
-        obs = self.problem.spec.obs
         penalty = self.problem.spec.penalty
-        value = float(obs.frequency @ self.family.bind_observations(obs).constant(obs))
-        value += self.family.study_loglik()[0]
+        value = self.problem.constant(self.family)
         if penalty and self.theta is not None:
             return value + float(penalty.value(self.theta))
         return value
@@ -418,6 +417,22 @@ class Problem:
         self.augmented: dict[str, Any] = {}
         #: The units' latent effects at the latest point that any search evaluated.
         self.latest_effects: FloatArray | None = None
+        #: The family and its parameters at the latest call of `constant`, and its result.
+        self._constant: tuple[object, float] | None = None
+
+    def constant(self, family: Family) -> float:
+        """Return the part of the log-likelihood that is free of ``eta``.
+
+        `family` is this problem's, at some values of its parameters.
+        """
+        key = type(family), dict(family.values)
+        known = self._constant
+        if known is None or known[0] != key:
+            obs = self.spec.obs
+            of_rows = obs.frequency @ family.bind_observations(obs).constant(obs)
+            value = float(of_rows) + family.study_loglik()[0]
+            known = self._constant = key, value
+        return known[1]
 
     @property
     def starts_warm(self) -> bool:

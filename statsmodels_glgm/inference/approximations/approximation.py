@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -83,18 +83,6 @@ class Approximation:
         penalty = 0.5 * (self.alpha @ self.mean + self.conditional.logdet)
         return float(self._loglik_at_mean.sum() + self.data.constant - penalty)
 
-    def _remainders(
-        self, delta: FloatArray
-    ) -> Iterator[tuple[slice, slice, FloatArray]]:
-        """Yield `remainder` in tiles that fit in the cache, as (units, columns, values)."""
-        for units, _, piece, columns in self.data.tiles(delta.shape[1]):
-            tile = delta[units, columns]
-            half_w = 0.5 * self.conditional.w[units, None]
-            result = piece.loglik_eta(self.mean[units, None] + tile)
-            result -= self._loglik_at_mean[units, None]
-            result += tile * (half_w * tile - self.alpha[units, None])
-            yield units, columns, result
-
     def remainder(self, delta: FloatArray) -> FloatArray:
         """Return each unit's log-likelihood less its log site approximation.
 
@@ -102,7 +90,12 @@ class Approximation:
         the result have the shape (units, draws).
         """
         result = np.empty(delta.shape)
-        for units, columns, values in self._remainders(delta):
+        for units, _, piece, columns in self.data.tiles(delta.shape[1]):
+            tile = delta[units, columns]
+            half_w = 0.5 * self.conditional.w[units, None]
+            values = piece.loglik_eta(self.mean[units, None] + tile)
+            values -= self._loglik_at_mean[units, None]
+            values += tile * (half_w * tile - self.alpha[units, None])
             result[units, columns] = values
         return result
 
@@ -113,8 +106,13 @@ class Approximation:
         sampler accepts moves by it, and the Monte Carlo likelihood weights draws by it.
         """
         result = np.zeros(delta.shape[1])
-        for _, columns, values in self._remainders(delta):
-            result[columns] += values.sum(axis=0)
+        for units, _, piece, columns in self.data.tiles(delta.shape[1]):
+            tile = delta[units, columns]
+            loglik = piece.loglik_eta(self.mean[units, None] + tile)
+            loglik -= self._loglik_at_mean[units, None]
+            linear = np.einsum("i,ij->j", self.alpha[units], tile)
+            quadratic = np.einsum("i,ij->j", self.conditional.w[units], tile * tile)
+            result[columns] += loglik.sum(axis=0) - linear + quadratic / 2
         return result
 
     def remainder_slope(self, delta: FloatArray) -> FloatArray:

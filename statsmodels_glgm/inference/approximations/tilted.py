@@ -19,6 +19,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._util.arrays import FloatArray, IntArray, along_rows
+from ..._util.exponentials import exp, large_work
 from ..problem import UnitLikelihood
 
 # Gauss-Hermite rules of 20 and 32 points, and the Gauss-Legendre rule of one panel.
@@ -60,7 +61,7 @@ class Rule:
     def from_log_mass(cls, deltas: FloatArray, log_mass: FloatArray) -> Rule:
         """Return the rule whose masses, before normalising, are ``exp(log_mass)``."""
         log_max = log_mass.max(axis=1, keepdims=True)
-        mass = np.exp(log_mass - log_max)
+        mass = exp(log_mass - log_max)
         total = mass.sum(axis=1, keepdims=True)
         return cls(deltas, mass / total, (log_max + np.log(total))[:, 0])
 
@@ -257,7 +258,9 @@ class Tilted:
 
     def _rule_on(self, deltas: FloatArray, log_weights: FloatArray) -> Rule:
         """Return the tilted densities' rule, from points and their log quadrature weights."""
-        return Rule.from_log_mass(deltas, self.log_density(deltas) + log_weights)
+        log_mass = self.log_density(deltas) + log_weights
+        with large_work(self.data.problem.has_many_rows):
+            return Rule.from_log_mass(deltas, log_mass)
 
     def by_panels(self) -> Rule:
         """Return the composite Gauss-Legendre rule on the panels between `edges`."""

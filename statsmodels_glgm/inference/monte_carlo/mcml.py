@@ -31,6 +31,10 @@ _ROUNDS_TO_DOUBLE = 4
 # If a first sample leaves a larger error than this, in standard errors, it gives the
 # curvature no better than EP does, and correcting EP is the quicker way.
 _NOISY = 0.02
+# A thinned sample keeps at least this many iterations. It is worth trying only if it is
+# smaller by this factor.
+_FEWEST_USED = 2
+_LEAST_THINNING = 4
 
 
 @dataclass(frozen=True)
@@ -95,12 +99,6 @@ def step_tolerance(mc_tol: float) -> float:
     return min(0.4 * float(np.sqrt(mc_tol)), 0.1)
 
 
-def _first_sample(sampler: Sampler, anchor: FloatArray) -> MonteCarloObjective:
-    """Return the Monte Carlo likelihood from a short run of chains that have mixed."""
-    draws = sampler.run_until_mixed(sampler.first_length)
-    return MonteCarloObjective(draws, anchor, sampler.tick)
-
-
 def maximise(
     sampler: Sampler,
     bounds: Bounds,
@@ -125,7 +123,9 @@ def maximise(
     problem = sampler.approximation.data.problem
     rng = sampler.rng
     tick = sampler.tick
-    objective = objective or _first_sample(sampler, anchor)
+    if objective is None:
+        draws = sampler.run_until_mixed(sampler.first_length)
+        objective = MonteCarloObjective(draws, anchor, tick)
     tolerance = step_tolerance(mc_tol)
     x = anchor
     full_rounds = 0
@@ -155,7 +155,8 @@ def maximise(
             wanted = draws.iterations * (2 if rounds % _ROUNDS_TO_DOUBLE == 0 else 1)
             anchor = x
             sampler = sampler_at(problem, x, rng, tick)
-            draws = sampler.run_until_mixed(min(wanted, draws.most_iterations))
+            wanted = min(max(wanted, sampler.first_length), draws.most_iterations)
+            draws = sampler.run_until_mixed(wanted)
         objective = MonteCarloObjective(draws, anchor, tick)
     return MonteCarloMaximum(
         quadratic, mc_cov, relative_error, draws.mixing(), rounds, settled
@@ -168,10 +169,28 @@ def maximise_unless_noisy(
     """Maximise the Monte Carlo likelihood, or return None if a first sample is too noisy.
 
     `anchor` is the quadratic approximation at EP's maximum, where `sampler` draws.
+
+    In a large survey each draw says so much that the chains are run for the sake of their
+    diagnostics. The likelihood then uses only a few of the draws, if their Monte Carlo error
+    is far below the tolerance.
     """
-    first = _first_sample(sampler, anchor.x)
     problem = sampler.approximation.data.problem
-    gradient_noise = noise_of_mean(first.chain_gradients())
-    if monte_carlo_errors(problem, anchor, gradient_noise)[1] > _NOISY:
+
+    def error_of(objective: MonteCarloObjective) -> float:
+        """Return the Monte Carlo error of the maximum, in standard errors."""
+        gradient_noise = noise_of_mean(objective.chain_gradients())
+        return monte_carlo_errors(problem, anchor, gradient_noise)[1]
+
+    draws = sampler.run_until_mixed(sampler.first_length)
+    step = draws.iterations // max(sampler.budget, _FEWEST_USED)
+    first = None
+    if step >= _LEAST_THINNING:
+        first = MonteCarloObjective(draws.thinned(step), anchor.x, sampler.tick)
+        if error_of(first) > _NOISY * np.sqrt(step):  # all of them would be too noisy
+            return None
+    if first is None or error_of(first) > min(mc_tol, _NOISY) / 2:
+        first = MonteCarloObjective(draws, anchor.x, sampler.tick)
+    del draws  # frees any that are not used
+    if error_of(first) > _NOISY:
         return None
     return maximise(sampler, anchor.bounds, anchor.x, mc_tol, maxiter, first)

@@ -41,6 +41,8 @@ ITERATIONS = 64
 FEWEST_ITERATIONS = 16
 # Warm-up adds leapfrog steps until this share of the proposals is accepted.
 _TARGET_ACCEPTANCE = 0.8
+# The shortest chains need more, as one that stays put for half its length spoils R-hat.
+_TARGET_OF_SHORT_CHAINS = 0.88
 # In a costly model, one transition with no more acceptance than this shows too few steps.
 _LOW_ACCEPTANCE = 0.5
 # The most leapfrog steps in one trajectory.
@@ -69,12 +71,15 @@ class Draws:
         The log-likelihood less its site approximations, by iteration and chain.
     acceptance
         The share of the Hamiltonian proposals that were accepted.
+    known_mixing
+        The diagnostics of the whole run, if these draws were `thinned` from one.
     """
 
     approximation: Approximation
     z: FloatArray
     remainder: FloatArray
     acceptance: float
+    known_mixing: Mixing | None = None
 
     @property
     def columns(self) -> FloatArray:
@@ -105,7 +110,14 @@ class Draws:
             np.concatenate([self.z, later.z], axis=1),
             np.concatenate([self.remainder, later.remainder]),
             float(np.average([self.acceptance, later.acceptance], weights=lengths)),
+            self.known_mixing,
         )
+
+    def thinned(self, step: int) -> Draws:
+        """Return every `step`-th iteration, with the diagnostics of all of them."""
+        z = np.ascontiguousarray(self.z[:, ::step])
+        remainder = self.remainder[::step]
+        return replace(self, z=z, remainder=remainder, known_mixing=self.mixing())
 
     def first(self, iterations: int) -> Draws:
         """Return the first `iterations` of each chain."""
@@ -131,6 +143,8 @@ class Draws:
 
         The fit's checks judge by them whether the draws can be trusted.
         """
+        if self.known_mixing:
+            return self.known_mixing
         ess = float(min(effective_size(series).min() for series in self.monitored()))
         return Mixing(CHAINS, self.remainder.size, self.acceptance, ess, self.rhat)
 
@@ -227,6 +241,7 @@ class Sampler:
         """Add leapfrog steps until most moves are accepted, then let the chains settle."""
         stable_rounds = 0
         rounds_needed = 1 if self._is_vast else 2
+        target = _TARGET_OF_SHORT_CHAINS if self._is_vast else _TARGET_ACCEPTANCE
         for _ in range(30):
             moves = [self._move()]
             # With many units, too few steps fail in every chain, and that shows at once.
@@ -236,7 +251,7 @@ class Sampler:
             if len(moves) > 1:
                 self._restart_stuck(stuck=accepted == 0)
             stable_rounds += 1
-            if accepted.mean() < _TARGET_ACCEPTANCE and self.steps < _MOST_STEPS:
+            if accepted.mean() < target and self.steps < _MOST_STEPS:
                 self._add_steps()
                 stable_rounds = 0
             if stable_rounds == rounds_needed:
@@ -251,13 +266,15 @@ class Sampler:
     def _is_vast(self) -> bool:
         """Whether there are so many nearly Gaussian units that a few draws are enough."""
         tuning = self.approximation.data.problem.tuning
-        is_large = len(self._z) >= tuning.short_chains_from
+        size = max(len(self._z), len(self.approximation.mean))
+        is_large = size >= tuning.short_chains_from
         return is_large and self.approximation.tilted.is_narrow
 
     @property
     def first_length(self) -> int:
         """The iterations of a first run, which may be extended to meet a tolerance."""
-        return self.affordable(ITERATIONS // (4 if self._is_costly else 2))
+        is_short = self._is_costly or self.approximation.tilted.is_narrow
+        return self.affordable(ITERATIONS // (4 if is_short else 2))
 
     def _add_steps(self) -> None:
         """Take half as many leapfrog steps again, so that more proposals are accepted."""
@@ -286,9 +303,14 @@ class Sampler:
 
         In a large problem each iteration costs more, but also tells more.
         """
-        cells = CHAINS * max(len(self._z), len(self.approximation.data.eta))
         fewest = FEWEST_ITERATIONS // 2 if self._is_vast else FEWEST_ITERATIONS
-        return max(min(iterations, _BUDGET // cells), fewest)
+        return max(min(iterations, self.budget), fewest)
+
+    @property
+    def budget(self) -> int:
+        """The iterations that a run could afford, if its diagnostics needed no more."""
+        cells = CHAINS * max(len(self._z), len(self.approximation.data.eta))
+        return _BUDGET // cells
 
     def most_iterations(self, first: int) -> int:
         """Return the most iterations to spend on a tolerance, after a run of `first`."""
@@ -314,7 +336,9 @@ class Sampler:
             if draws.rhat <= rhat_limit(draws.iterations):
                 break
             self._add_steps()
-            draws = self.run(min(2 * draws.iterations, draws.most_iterations))
+            longer = min(2 * draws.iterations, draws.most_iterations)
+            del draws  # frees their memory first
+            draws = self.run(longer)
         return draws
 
 

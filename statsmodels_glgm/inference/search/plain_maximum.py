@@ -10,6 +10,7 @@ from scipy import optimize
 
 from ..._util.arrays import FloatArray, Observations, Points
 from ..._util.errors import NumericalError, SeparationError
+from ..._util.exponentials import large_work
 from ...families.base import Family
 from ..plain import PlainModel, PlainSolution
 from ..problem import Problem, Specification, UnitLikelihood
@@ -56,9 +57,11 @@ def _fit_coefficients(
     """
     rows = problem.rows
     p = problem.n_coef
-    solution = PlainModel(
+    model = PlainModel(
         family.bind(rows.row_data), rows.y, rows.weights, rows.basis, rows.offset
-    ).solve(start)
+    )
+    with large_work(problem.has_many_rows):
+        solution = model.solve(start)
     escape = solution.escape
     if escape is None and family.accuracies:
         escape = _flat_direction(plain_likelihood(problem, solution.coef, family))

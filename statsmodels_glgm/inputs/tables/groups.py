@@ -83,9 +83,10 @@ def read_groups(groups: Any, index: pd.Index) -> Groups:
 def _labels(table: pd.DataFrame) -> pd.Index:
     """Return each row's label; the labels of an interaction form a MultiIndex."""
     if table.shape[1] == 1:
-        return pd.Index(
-            table.iloc[:, 0].tolist(), name=table.columns[0], tupleize_cols=False
-        )
+        labels = table.iloc[:, 0]
+        # From a list, pandas infers one type for the labels, however they were stored.
+        values = labels.to_numpy() if labels.dtype == np.int64 else labels.tolist()
+        return pd.Index(values, name=table.columns[0], tupleize_cols=False)
     columns = [values.tolist() for _, values in table.items()]
     return pd.MultiIndex.from_arrays(columns, names=list(table.columns))
 
