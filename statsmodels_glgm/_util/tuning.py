@@ -63,6 +63,10 @@ class Tuning:
 
     #: Up to this many points are drawn exactly, and more by Vecchia's approximation.
     most_exact_points: int = 3000
+    #: From this many cells, regional figures take their intervals from a sample of them.
+    sampled_cells_from: int = 20_000
+    #: That sample starts with about this many cells, and grows if it is too small.
+    cells_in_first_sample: int = 10_000
     #: Up to this many effects and units, the sparse solver predicts with dense matrices.
     most_dense_effects: int = 3500
 

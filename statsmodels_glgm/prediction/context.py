@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._util.arrays import FloatArray, Points
 from .._util.messages import warn
+from .._util.tuning import Tuning
 from ..fitted.latent import LatentFit
 from ..inputs.formulas.syntax import calls_in
 from ..inputs.labels import Labels
@@ -194,5 +195,6 @@ class PredictionContext:
     progress: bool | None
     shows_observation: bool
     nugget_is_chosen: bool
+    tuning: Tuning
     #: If the survey showed no cases, this says how the prior bears on some thresholds.
     describe_prior: Callable[[Sequence[float]], str] | None = None

@@ -312,6 +312,7 @@ class PredictionMixin(MarginsMixin, FitPlotMixin):
             progress=progress,
             shows_observation=shows_observation,
             nugget_is_chosen=asked.include_nugget is not None or not asked.field,
+            tuning=self._fit.problem.tuning,
             describe_prior=describe_prior,
         )
         kind = OrdinalPrediction if context.quantity.is_score else GLGMPrediction

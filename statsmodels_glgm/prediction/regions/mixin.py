@@ -26,6 +26,7 @@ from ..context import PredictionContext
 from ..new_data import NewData
 from ..posterior import QuantityPosterior
 from ..thresholds import Thresholds
+from .cell_sample import RegionalSums
 from .membership import Regions, crossed, read_regions, warn_if_uncovered
 
 # Warn if averaging over the nugget would change a regional mean by more than this fraction.
@@ -173,6 +174,36 @@ class RegionalMixin:
                     tick("drawing")
         return np.hstack(collected)
 
+    def _regional_draws(
+        self,
+        aggregator: sparse.csr_array,
+        among: BoolArray,
+        group_size: int,
+        size: int,
+        rng: Any,
+        add_uncertainty: bool,
+    ) -> FloatArray:
+        """Return `size` draws of `aggregator` times the rows that the mask `among` selects.
+
+        Each run of `group_size` regions is drawn jointly. Of many rows only a sample is
+        drawn, as `cell_sample` describes.
+        """
+        tuning = self._context.tuning
+        mean, sd = (moment[among] for moment in self._posterior.moments)
+        if len(mean) < tuning.sampled_cells_from or not np.isfinite(mean + sd).all():
+            return self._joint_draws(among, size, rng, add_uncertainty, aggregator)
+        generator = self._context.generator(rng, Stream.SAMPLE)
+        rows = np.flatnonzero(among)
+        coords = self._data.targets.points.take(rows).coords
+        limits = self._context.quantity.limits
+
+        def draw(cells: IntArray, matrix: sparse.csr_array) -> FloatArray:
+            chosen = rows[cells]
+            return self._joint_draws(chosen, size, generator, add_uncertainty, matrix)
+
+        sums = RegionalSums(aggregator, mean, sd, coords, limits, group_size)
+        return sums.draws(draw, tuning.cells_in_first_sample, generator)
+
     def _regional_posterior(
         self,
         regions: Regions,
@@ -181,6 +212,7 @@ class RegionalMixin:
         uncertain: bool | None,
         size: int,
         rng: Any,
+        group_size: int = 1,
     ) -> _RegionalPosterior:
         """Return the posterior of a weighted "mean" or "total" (`statistic`) in each region.
 
@@ -188,7 +220,8 @@ class RegionalMixin:
         2. Build the sparse matrix A. A[r, i] is the weight of row i times its share in region
            r; for a mean, each row of A is scaled to sum to one.
         3. Apply A to the rows' posterior means and to `size` joint draws. If `uncertain`, the
-           draws include the uncertainty of the estimates.
+           draws include the uncertainty of the estimates. Only the regions within each run
+           of `group_size` are sure to be drawn jointly.
         4. Warn if the omitted nugget or a long tail makes the result misleading. If
            `uncertain` is None, warn also if the estimates' uncertainty matters.
         """
@@ -234,7 +267,9 @@ class RegionalMixin:
         }
         if coverage is not None:
             extent["coverage"] = coverage
-        draws = self._joint_draws(among, size, rng, uncertain, aggregator)
+        draws = self._regional_draws(
+            aggregator, among, group_size, size, rng, uncertain
+        )
         if not is_chosen:
             self._warn_of_known_estimates(regions.table.index, aggregator, among, draws)
         tail_dominated = (
@@ -606,7 +641,7 @@ class RegionalMixin:
             regions, self._start_or_end(time, [start, end]), pd.Index([0, 1])
         )
         posterior = self._regional_posterior(
-            both, weights, statistic, param_uncertainty, size, rng
+            both, weights, statistic, param_uncertainty, size, rng, group_size=2
         )
         # Each region appears twice in succession: at the start, and then at the end.
         before, after = posterior.draws[0::2], posterior.draws[1::2]
