@@ -21,14 +21,14 @@ from statsmodels.tools.sm_exceptions import (
 from ._util import snapshots
 from ._util.arrays import FloatArray, IntArray
 from ._util.errors import SeparationError
-from ._util.messages import progress_bar, quietly
+from ._util.messages import quietly
 from ._util.refusals import refusing
 from ._util.signatures import forwards_to
 from ._util.tuning import Tuning
 from .families.conversion import copy_family
 from .fitted.averaged import fit_of
 from .fitted.detection import without_variation
-from .inference.estimation import estimate, with_posterior_checks
+from .inference.estimation import checked_estimate
 from .inference.evaluation import Evaluation
 from .inference.methods.registry import method_of
 from .inference.problem import Problem
@@ -150,8 +150,9 @@ class GLGM(GLM, GenericLikelihoodModel):
         "vecchia" conditions each location on its nearest neighbours alone, which makes
         large surveys feasible. "auto" does so above 3,000 distinct locations.
     neighbors : int, optional
-        How many neighbours that is: by default 20, or 30 for a field that remembers
-        earlier times. The fit checks whether they suffice.
+        How many neighbours that is. By default the fit starts with 20, or 30 for a field
+        that remembers earlier times, and takes more if its check finds those too few. A
+        number that you give is checked too, but kept.
     fields : list of Field, Areal, Serial or Term, optional
         Fields that change in time, are anisotropic, or multiply a covariate; the effects of
         neighbouring areas; series in time; and any terms of your own. By default there is
@@ -260,7 +261,13 @@ class GLGM(GLM, GenericLikelihoodModel):
         # A subset of the rows keeps the approximation that was chosen for all of them.
         neighbors = self._problem.spec.neighbors
         approx = "exact" if neighbors is None else "vecchia"
-        self._description = replace(description, approx=approx, neighbors=neighbors)
+        self._description = replace(
+            description,
+            approx=approx,
+            neighbors=neighbors,
+            neighbors_are_default=description.neighbors_are_default
+            or description.neighbors is None,
+        )
         self._settings = Settings(_method_name(self._problem, None))
         names = assembled.coefficient_names
         self._initialise_parents(replace(table, exog=assembled.exog), names)
@@ -606,20 +613,36 @@ class GLGM(GLM, GenericLikelihoodModel):
         if self._problem.has_no_variation and not settings.prior:
             raise ValueError(without_variation(self._problem.spec.obs))
         try:
-            with progress_bar(progress) as tick:
-                problem = self._problem = with_scaled_neighbors(self._problem, tick)
-                found = with_posterior_checks(
-                    problem, estimate(problem, settings, start, tick), tick
-                )
+            problem, found = checked_estimate(
+                self._problem,
+                settings,
+                start,
+                self._description.neighbors_are_default,
+                progress,
+            )
         except SeparationError as error:
             raise self._separation(error.direction, part) from None
         snapshots.release(self)
         self._settings = settings
         fit = fit_of(problem, settings, found)
-        results = GLGMResults(self, fit)
+        results = GLGMResults(self._as_fitted(problem), fit)
         for check in results._checks:
             warn_of_check(check, part)
         return GLGMResultsWrapper(results)
+
+    def _as_fitted(self, problem: Problem) -> GLGM:
+        """Return this model with the `problem` that a fit solved.
+
+        It is a copy if the fit took more neighbours, so that the next fit starts as this did.
+        """
+        neighbors = problem.spec.neighbors
+        model = self
+        if neighbors != self._problem.spec.neighbors:
+            model = snapshots.model_copy(self)
+            model._description = replace(self._description, neighbors=neighbors)
+            model.neighbors = neighbors
+        model._problem = problem
+        return model
 
     def _separation(
         self, direction: FloatArray, part: str | None

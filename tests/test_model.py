@@ -189,7 +189,7 @@ def test_progress_and_disp(capsys):
     assert capsys.readouterr() == ("", "")
     model.fit(progress=True, disp=True)
     printed = capsys.readouterr()
-    assert "converged" in printed.out and "steps" in printed.err
+    assert "converged" in printed.out and "left" in printed.err
 
 
 def test_a_subclass_has_its_constructor_run_by_from_formula():

@@ -3,14 +3,57 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Set
+import signal
+import threading
+from collections.abc import Callable, Iterator, Set
+from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
+
+from .progress import note_progress, progress_bar
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 # Numba has no folder for its cache, the disk is full, or a file in it was cut short.
 _CACHE_FAILURES = (RuntimeError, OSError, EOFError, pickle.UnpicklingError)
+
+_COMPILING = "compiling, which is needed once after installing"
+
+
+@contextmanager
+def _announcing_compilation() -> Iterator[None]:
+    """Show on a progress bar when Numba compiles, rather than loads code from its cache."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        def on_start(self, started: Any) -> None:
+            note_progress(_COMPILING)
+
+        def on_end(self, ended: Any) -> None:
+            note_progress(_COMPILING)
+
+    with progress_bar(None), event.install_listener("numba:compile", Announcer()):
+        yield
+
+
+@contextmanager
+def _deferring_interrupts() -> Iterator[None]:
+    """Hold back Ctrl-C until the end of the block.
+
+    The compiler calls back into Python, where a KeyboardInterrupt would be lost.
+    """
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or handler is None:
+        yield
+        return
+    received = []
+    signal.signal(signal.SIGINT, lambda number, frame: received.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if received:
+            signal.raise_signal(signal.SIGINT)
 
 
 def compiled(
@@ -36,12 +79,14 @@ def compiled(
         }
         for helper in helpers:
             numba.extending.register_jitable(**options)(helper)
-        return numba.njit(cache=on_disk, nogil=True, **options)(function)
+        # Only Python calls the function, so it needs no interface for C.
+        options.update(nogil=True, no_cfunc_wrapper=True)
+        return numba.njit(cache=on_disk, **options)(function)
 
     has_cache = True
+    is_loaded = False
 
-    @wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         """Run the compiled function; once the disk's cache fails, do without it."""
         nonlocal has_cache
         if has_cache:
@@ -50,6 +95,17 @@ def compiled(
             except _CACHE_FAILURES:  # these arise before the function has run
                 has_cache = False
         return machine_code(False)(*args, **kwargs)
+
+    @wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        """Run the function. The first call also loads or compiles it."""
+        nonlocal is_loaded
+        if is_loaded:
+            return run(*args, **kwargs)
+        with _announcing_compilation(), _deferring_interrupts():
+            result = run(*args, **kwargs)
+        is_loaded = True
+        return result
 
     return call
 

@@ -1,4 +1,4 @@
-"""Warnings and progress bars."""
+"""Warnings, and the wording of messages."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import re
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from types import FrameType
@@ -15,7 +15,6 @@ from typing import Any
 # A warning points at the innermost frame that is outside these packages.
 _PACKAGES = ("statsmodels_glgm", "statsmodels", "functools", "contextlib")
 _ALREADY_SAID: ContextVar[set[str] | None] = ContextVar("said", default=None)
-_OUTER_TICK: ContextVar[Callable[[str], None] | None] = ContextVar("tick", default=None)
 
 
 _EVERY_MESSAGE = re.compile("").match
@@ -82,70 +81,6 @@ def warn(message: str, category: type[Warning]) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)
-
-
-def _someone_is_watching() -> bool:
-    """Return True in a terminal or a notebook, where a progress bar would be seen."""
-    in_terminal = sys.stderr is not None and sys.stderr.isatty()
-    return in_terminal or "ipykernel" in sys.modules
-
-
-def _ignore(stage: str) -> None:
-    """Do nothing: this is the tick of a bar that is not shown."""
-
-
-def note_progress(stage: str) -> None:
-    """Report a step to the enclosing progress bar, if any, from code that has no `tick`.
-
-    A bar with a known total only redraws its clock.
-    """
-    (_OUTER_TICK.get() or _ignore)(stage)
-
-
-@contextmanager
-def within_bar(tick: Callable[[str], None] = _ignore) -> Iterator[None]:
-    """Make work in the block report its steps to `tick`, not to automatic bars of its own."""
-    token = _OUTER_TICK.set(tick)
-    try:
-        yield
-    finally:
-        _OUTER_TICK.reset(token)
-
-
-@contextmanager
-def progress_bar(
-    progress: bool | None, total: int | None = None, stage: str | None = None
-) -> Iterator[Callable[[str], None]]:
-    """Yield a function to call, with the name of the stage, after each step.
-
-    With ``progress=None`` the bar appears after two seconds, if anyone can see it.
-    """
-    if progress is None and (outer := _OUTER_TICK.get()):
-        yield outer
-        return
-    if progress is False or (progress is None and not _someone_is_watching()):
-        with within_bar():
-            yield _ignore
-        return
-    with quietly():  # a notebook without widgets gets a text bar
-        from tqdm.auto import tqdm
-
-    # With miniters=0 the clock is redrawn by any step, even one that does not count.
-    with tqdm(
-        desc=stage,
-        total=total,
-        delay=0 if progress else 2,
-        leave=False,
-        unit=" steps",
-        miniters=0,
-    ) as bar:
-
-        def tick(stage: str) -> None:
-            bar.set_description_str(stage, refresh=False)
-            bar.update()
-
-        with within_bar(tick if total is None else lambda stage: bar.update(0)):
-            yield tick
 
 
 def counted(count: int, noun: str) -> str:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from .extras import optional
 from .memory import keeping_freed_memory, shared_among
-from .messages import progress_bar, within_bar
+from .progress import progress_bar, without_bar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -44,7 +44,7 @@ def _run_in_worker(name: str | None, work: Any, workers: int, item: Any) -> Any:
     A thread gets the function itself as `work`, and None as `name`. A process gets the
     pickled function, and a unique `name` under which to cache it.
     """
-    with shared_among(workers, name is None), within_bar(), keeping_freed_memory():
+    with shared_among(workers, name is None), without_bar(), keeping_freed_memory():
         return (work if name is None else _unpickled_once(name, work))(item)
 
 

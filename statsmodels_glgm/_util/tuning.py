@@ -9,10 +9,11 @@ from dataclasses import dataclass
 class Tuning:
     """The sizes at which one algorithm takes over from another that is slower there.
 
-    Apart from `most_exact_sites` and `most_exact_points`, none changes what is estimated, so
-    results on either side of a size agree to within their numerical error. Users never set
-    them. A test passes smaller ones to ``GLGM._with_tuning``, so that a model small enough
-    to have an independent answer takes the route of a large one.
+    Apart from `most_exact_sites`, `most_exact_points` and `most_pairs_for_refit`, none
+    changes what is estimated, so results on either side of a size agree to within their
+    numerical error. Users never set them. A test passes smaller ones to
+    ``GLGM._with_tuning``, so that a model small enough to have an independent answer takes
+    the route of a large one.
 
     A name that starts with ``most_`` is the largest size for the first algorithm. One that
     ends in ``_from`` is the smallest size for the second.
@@ -43,9 +44,12 @@ class Tuning:
     reuse_factors_from: int = 150
     #: From this many units, the search for a mode starts from the latest latent effects.
     warm_start_from: int = 10_000
-    #: Up to this many sites, Vecchia's approximation is checked with twice the neighbours.
-    #: Above it that would cost more than the fit did, so half as many again are tried.
-    most_sites_for_doubling: int = 30_000
+    #: Up to this many sites times squared neighbours, Vecchia's approximation is checked with
+    #: twice the neighbours. Above it that would cost more than the fit did, so half as many
+    #: again are tried.
+    most_pairs_for_doubling: int = 12_000_000
+    #: Up to this many, a fit that fails that check takes more neighbours by itself.
+    most_pairs_for_refit: int = 300_000_000
 
     # Monte Carlo
 

@@ -19,8 +19,8 @@ import numpy as np
 from .._util.arrays import BoolArray, FloatArray, IntArray, Observations, Points
 from .._util.design import first_dependent_column
 from .._util.errors import UnidentifiedError
-from .._util.messages import progress_bar
 from .._util.parameters import Parameter, Role
+from .._util.progress import progress_bar
 from ..families.base import SCALE, Family
 from ..families.conversion import for_glgm
 from ..families.predictors import DISPERSION, LinearPredictor
@@ -28,6 +28,7 @@ from ..inference.estimate import MOST_ERROR, Estimate
 from ..inference.estimation import estimate
 from ..inference.evaluation import Evaluation
 from ..inference.methods.base import Method
+from ..inference.monte_carlo.sampler import ITERATIONS
 from ..inference.posterior.marginals import Marginals
 from ..inference.problem import Problem, Specification
 from ..inference.search.plain_maximum import fit_family
@@ -200,7 +201,7 @@ class LatentFit(SinglePredictorFit):
 
         It comes with its Monte Carlo error, and with the number of parameters for the AIC.
         """
-        with progress_bar(None) as tick:
+        with progress_bar(None, stage="log-likelihood", steps=ITERATIONS) as tick:
             value, error = self.evaluation.log_likelihood(tick)
         return LogLikelihood(value, self.problem.size, error, self.settings.reml)
 
@@ -247,7 +248,7 @@ class LatentFit(SinglePredictorFit):
         """Fit a specification with these settings, as a fit of the class of `like`."""
         settings = replace(settings, maxiter=max(settings.maxiter, 100))
         problem = Problem(spec)
-        with progress_bar(None) as tick:
+        with progress_bar(None, stage="refitting") as tick:
             found = estimate(problem, settings, tick=tick)
         return type(like)(problem, settings, found)
 

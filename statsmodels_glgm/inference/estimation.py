@@ -8,16 +8,27 @@ import numpy as np
 
 from .._util.arrays import FloatArray, distinct_rows
 from .._util.design import first_dependent_column
-from .._util.errors import REFIT_FAILURES
+from .._util.errors import REFIT_FAILURES, NumericalError
+from .._util.memory import TooLargeError
+from .._util.progress import portion, progress_bar
 from .checks.modes import second_mode
 from .checks.neighbor_check import neighbor_effect
 from .estimate import Estimate
 from .methods.registry import method_of
+from .monte_carlo.sampler import ITERATIONS
 from .priors.augmented import Augmented
 from .priors.coefficient_fit import with_coefficients
 from .problem import Problem, Tick, silent
+from .search.neighbor_scaling import with_scaled_neighbors
 from .search.start import Search, plan_search
 from .settings import Settings
+
+# For a progress bar: the usual share of a fit's time that a preliminary fit takes, and that
+# the search takes if the coefficients or a check of the neighbours come after it.
+_PILOT_SHARE = 0.06
+_SEARCH_SHARE = 0.8
+# The most times that a fit is repeated with more neighbours.
+_MOST_REFITS = 2
 
 
 def _with_gaussian_start(problem: Problem, search: Search, tick: Tick) -> Search:
@@ -35,7 +46,8 @@ def _with_gaussian_start(problem: Problem, search: Search, tick: Tick) -> Search
     )
     normal.solver = problem.solver
     x = search.lines[0][0].copy()
-    gaussian_x = estimate(normal, Settings("exact"), tick=tick).x
+    with portion(_PILOT_SHARE):
+        gaussian_x = estimate(normal, Settings("exact"), tick=tick).x
     p = problem.n_coef
     x[:p] = (problem.from_params[:p, :p] @ normal.to_params[:p, :p]) @ gaussian_x[:p]
     for name in set(normal.names) & set(problem.names):
@@ -65,7 +77,8 @@ def _pilot(problem: Problem, settings: Settings, tick: Tick) -> FloatArray | Non
     )
     method = method_of(problem, settings).deterministic
     try:
-        pilot = estimate(thinned, Settings(method.name), tick=tick)
+        with portion(_PILOT_SHARE):
+            pilot = estimate(thinned, Settings(method.name), tick=tick)
     except REFIT_FAILURES:
         return None
     errors = np.sqrt(pilot.covariance.diagonal()[problem.n_coef :])
@@ -91,10 +104,11 @@ def estimate(
     augmented = Augmented.of(problem, settings.prior)
     search = augmented.own(_with_gaussian_start(problem, augmented.search, tick))
     start = None if start is None else start[problem.n_coef :]
-    result = _maximize(
-        augmented.problem, replace(settings, reml=False), search, start, tick
-    )
-    return with_coefficients(augmented, settings, result, tick)
+    inner_settings = replace(settings, reml=False)
+    with portion(_SEARCH_SHARE):
+        result = _maximize(augmented.problem, inner_settings, search, start, tick)
+    with portion(1.0, ITERATIONS // 2 if result.mixing else 5):
+        return with_coefficients(augmented, settings, result, tick)
 
 
 def _maximize(
@@ -111,9 +125,9 @@ def _maximize(
         origin = "from the plain GLM" if start is None else "from a pilot fit"
     if start is not None:
         start = search.bounds.clip(start)
-    found = method_of(problem, settings).maximize(
-        problem, settings, search, start, tick
-    )
+    method = method_of(problem, settings)
+    with portion(1.0, search.usual_steps(start, is_final=True)):
+        found = method.maximize(problem, settings, search, start, tick)
     return found.with_route(
         start=origin, solver=problem.solver.route, shortcuts=_shortcuts(problem, search)
     )
@@ -141,3 +155,59 @@ def with_posterior_checks(
     return replace(
         result, neighbor_effect=effect, second_mode=second_mode(problem, result.x)
     )
+
+
+def _estimate_and_check(
+    problem: Problem, settings: Settings, start: FloatArray | None, tick: Tick
+) -> Estimate:
+    """Return `estimate`, followed by `with_posterior_checks`."""
+    is_checked = problem.spec.neighbors or not problem.family.is_concave
+    with portion(_SEARCH_SHARE if is_checked else 1.0):
+        found = estimate(problem, settings, start, tick)
+    with portion(1.0, steps=2):
+        return with_posterior_checks(problem, found, tick)
+
+
+def _with_enough_neighbors(problem: Problem, found: Estimate) -> Problem | None:
+    """Return the problem with more neighbours, if its fit needs them and can afford them."""
+    effect, used = found.neighbor_effect, problem.spec.neighbors
+    if not (effect and used and found.converged) or effect.is_small:
+        return None
+    sites = problem.structure.most_nodes
+    wanted = min(effect.enough(used), sites - 1)
+    if sites * wanted**2 > problem.tuning.most_pairs_for_refit:
+        return None
+    finer = Problem(replace(problem.spec, neighbors=wanted), problem.structure)
+    finer.latest_effects = problem.latest_effects
+    return finer
+
+
+def checked_estimate(
+    problem: Problem,
+    settings: Settings,
+    start: FloatArray | None,
+    may_add_neighbors: bool,
+    progress: bool | None,
+) -> tuple[Problem, Estimate]:
+    """Fit a user's own model, and return the problem that was solved with its estimates.
+
+    1. Choose any neighbours of Vecchia's approximation that depend on the parameters.
+    2. Estimate the parameters, and check the neighbours and the posterior's modes.
+    3. If `may_add_neighbors` and there were too few, repeat step 2 with more, from the
+       estimates so far. The last fit that could be made stands.
+    """
+    with progress_bar(progress) as tick:
+        with portion(0.0):
+            problem = with_scaled_neighbors(problem, tick)
+        found = _estimate_and_check(problem, settings, start, tick)
+    for _ in range(_MOST_REFITS if may_add_neighbors else 0):
+        if (finer := _with_enough_neighbors(problem, found)) is None:
+            break
+        stage = f"refitting with {finer.spec.neighbors} neighbors"
+        try:
+            with progress_bar(progress, stage=stage) as tick:
+                found = _estimate_and_check(finer, settings, found.x, tick)
+        except (TooLargeError, NumericalError):
+            break
+        problem = finer
+    return problem, found

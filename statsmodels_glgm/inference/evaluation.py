@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._util.arrays import FloatArray, Points
-from .._util.messages import progress_bar
+from .._util.progress import portion, progress_bar
 from ..families.base import Family
 from .approximations.approximation import Approximation
 from .methods.base import Method
@@ -93,18 +93,17 @@ class Evaluation:
     @cached_property
     def draws(self) -> Draws:
         """Monte Carlo draws from the exact posterior of the latent effects."""
-        with progress_bar(None) as tick:
-            return self._draws(tick)
-
-    def _draws(self, tick: Tick) -> Draws:
-        """Run the Markov chains for `draws`, with a length set by ``mc_tol`` and skewness."""
         rng = self.settings.rng(Stream.POSTERIOR)
         # A smaller `mc_tol` takes more draws, and so does a skewed posterior, whose tails
         # matter.
         least = 1 if self.approximation.tilted.is_narrow else 4
         effort = np.clip((Settings.mc_tol / self.settings.mc_tol) ** 2, least, 8)
-        sampler = Sampler(self.approximation, rng, tick)
-        return sampler.run_until_mixed(sampler.affordable(int(effort * ITERATIONS)))
+        with progress_bar(None) as tick:
+            with portion(0.2, steps=8):  # the warm-up
+                sampler = Sampler(self.approximation, rng, tick)
+            length = sampler.affordable(int(effort * ITERATIONS))
+            with portion(1.0, length):
+                return sampler.run_until_mixed(length)
 
     @cached_property
     def sampled_posterior(self) -> SampledPosterior:

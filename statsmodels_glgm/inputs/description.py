@@ -92,6 +92,8 @@ class ModelDescription:
         The whole formula, with its bars and smooths; None for a model of arrays.
     predicts_rate
         Whether predictions are per unit of exposure, unless one is given.
+    neighbors_are_default
+        Whether the package chose `neighbors`, so that a fit may take more.
     tuning
         The sizes at which algorithms change. Only tests change them, and they are not saved.
     """
@@ -109,6 +111,7 @@ class ModelDescription:
     predictors: Mapping[str, PredictorDesign] = field(default_factory=dict)
     formula: str | None = None
     predicts_rate: bool = False
+    neighbors_are_default: bool = False
     tuning: Tuning = field(default_factory=Tuning)
 
     @classmethod

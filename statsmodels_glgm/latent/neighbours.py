@@ -27,44 +27,56 @@ def maximin_order(sites: FloatArray) -> IntArray:
     first = int(np.argmin(np.linalg.norm(sites - sites.mean(axis=0), axis=1)))
     nearby = KDTree(sites, leafsize=1).indices.astype(np.intp)
     start = int(np.argmax(nearby == first))
-    return _farthest_first(
-        np.ascontiguousarray(sites[nearby], dtype=float), nearby, start
-    )
+    sites = np.ascontiguousarray(sites[nearby], dtype=float)
+    order = np.empty_like(nearby)
+    low, high = _bounding_boxes(sites)
+    gap = np.full(len(sites), np.inf)
+    widest = np.full(len(low), start, dtype=np.intp)
+    _farthest_first(sites, nearby, low, high, gap, widest, np.empty_like(widest), order)
+    return order
+
+
+def _bounding_boxes(sites: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the low and the high corner of each node of a binary tree of runs of sites.
+
+    Node 1 is the root, and node ``i`` has the children ``2 i`` and ``2 i + 1``.
+    """
+    leaves = 1
+    while _LEAF * leaves < len(sites):
+        leaves *= 2
+    starts = np.arange(leaves) * len(sites) // leaves
+    corners = []
+    for extreme in (np.minimum, np.maximum):
+        levels = [extreme.reduceat(sites, starts)]
+        while len(levels[0]) > 1:
+            levels.insert(0, extreme(levels[0][0::2], levels[0][1::2]))
+        corners.append(np.vstack([levels[0], *levels]))  # there is no node 0
+    return corners[0], corners[1]
 
 
 @compiled
-def _farthest_first(sites: FloatArray, labels: IntArray, start: int) -> IntArray:
-    """Return the sites' `labels` in maximin order, beginning with the site at `start`.
+def _farthest_first(
+    sites: FloatArray,
+    labels: IntArray,
+    low: FloatArray,
+    high: FloatArray,
+    gap: FloatArray,
+    widest: IntArray,
+    queue: IntArray,
+    order: IntArray,
+) -> None:
+    """Write the sites' `labels` to `order`, in maximin order.
 
     The `sites` must be in an order that keeps near ones together. Low labels win ties.
 
-    A site's *gap* is its distance to the nearest site taken so far. Runs of sites form the
-    leaves of a binary tree, each node of which has a bounding box (`low`, `high`) and knows
-    its site with the `widest` gap. Taking a site can reduce gaps only in nodes whose box is
-    nearer to it than their widest gap, so only those are visited.
+    A site's `gap` is its distance to the nearest site taken so far, and starts at infinity.
+    Runs of sites form the leaves of a binary tree. Each node has a bounding box (`low`,
+    `high`), and knows its site with the `widest` gap, which starts as the first site to take.
+    Taking a site can reduce gaps only in nodes whose box is nearer to it than their widest
+    gap, so only those enter the `queue`.
     """
-    (n, width), depth = sites.shape, 0
-    while _LEAF << depth < n:
-        depth += 1
-    leaves = 1 << depth
-    low, high = (
-        np.full((2 * leaves, width), np.inf),
-        np.full((2 * leaves, width), -np.inf),
-    )
-    # Find the bounding boxes. Node 1 is the root; node i has children 2i and 2i + 1.
-    for node in range(2 * leaves - 1, 0, -1):
-        for k in range(width):
-            if node < leaves:
-                low[node, k] = min(low[2 * node, k], low[2 * node + 1, k])
-                high[node, k] = max(high[2 * node, k], high[2 * node + 1, k])
-                continue
-            for i in range(
-                (node - leaves) * n // leaves, (node - leaves + 1) * n // leaves
-            ):
-                low[node, k] = min(low[node, k], sites[i, k])
-                high[node, k] = max(high[node, k], sites[i, k])
-    gap, widest = np.full(n, np.inf), np.full(2 * leaves, start)
-    order, queue = np.empty(n, dtype=np.intp), np.empty(2 * leaves, dtype=np.intp)
+    n, width = sites.shape
+    leaves = len(low) // 2
     for rank in range(n):
         taken = widest[1]
         order[rank], queue[0], length, done = labels[taken], 1, 1, 0
@@ -80,7 +92,8 @@ def _farthest_first(sites: FloatArray, labels: IntArray, start: int) -> IntArray
                     queue[length], length = child, length + 1
         gap[taken] = -1.0
         # Update their gaps and their widest sites, from the leaves to the root.
-        for node in queue[:length][::-1]:
+        for place in range(length - 1, -1, -1):
+            node = queue[place]
             if node < leaves:
                 a, b = widest[2 * node], widest[2 * node + 1]
                 is_first = gap[a] > gap[b] or (
@@ -97,7 +110,6 @@ def _farthest_first(sites: FloatArray, labels: IntArray, start: int) -> IntArray
                 if gap[b] > gap[a] or (gap[b] == gap[a] and labels[b] < labels[a]):
                     a = b
             widest[node] = a
-    return order
 
 
 def earlier_neighbours(sites: FloatArray, m: int) -> IntArray:

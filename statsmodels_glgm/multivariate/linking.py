@@ -52,6 +52,8 @@ class Links:
     neighbors: Any = None
     #: The responses in the user's order, if their rows are stacked in another.
     order: tuple[str, ...] = ()
+    #: Whether the package chose `neighbors`, so that a fit may take more.
+    neighbors_are_default: bool = False
 
 
 def _terms_of(part: Part) -> Sequence[Term]:

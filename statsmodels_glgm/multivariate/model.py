@@ -11,17 +11,16 @@ import numpy as np
 
 from .._util.arrays import IntArray, distinct_rows
 from .._util.errors import SeparationError
-from .._util.messages import each_message_once, progress_bar, quietly
+from .._util.messages import each_message_once, quietly
 from .._util.signatures import forwards_to
 from .._util.tuning import Tuning
 from ..fitted.averaged import fit_of
 from ..fitted.detection import without_variation
 from ..fitted.latent import LatentFit
-from ..inference.estimation import estimate, with_posterior_checks
+from ..inference.estimation import checked_estimate
 from ..inference.search.neighbor_scaling import (
     references,
     with_references,
-    with_scaled_neighbors,
 )
 from ..inference.settings import Settings
 from ..inputs.arguments import options
@@ -64,7 +63,10 @@ class JointGLGM:
         # A subset of the rows keeps the approximation that was chosen for all of them.
         neighbors = self._problem.spec.neighbors
         approx = "exact" if neighbors is None else "vecchia"
-        self._links = replace(links, approx=approx, neighbors=neighbors)
+        is_default = links.neighbors_are_default or links.neighbors is None
+        self._links = replace(
+            links, approx=approx, neighbors=neighbors, neighbors_are_default=is_default
+        )
         self._descriptions = {name: part[0] for name, part in parts.items()}
         # A prediction is far from the data only if it is far from those of every response.
         if (coords := self._problem.spec.points.coords) is not None:
@@ -159,10 +161,13 @@ class JointGLGM:
         settings = self._with_joint_names(settings)
         require_known(settings.prior, self._problem)
         try:
-            with progress_bar(progress) as tick:
-                problem = self._problem = with_scaled_neighbors(self._problem, tick)
-                found = estimate(problem, settings, None, tick)
-                found = with_posterior_checks(problem, found, tick)
+            problem, found = checked_estimate(
+                self._problem,
+                settings,
+                None,
+                self._links.neighbors_are_default,
+                progress,
+            )
         except SeparationError as error:
             direction = error.direction
             response = next(
@@ -171,6 +176,8 @@ class JointGLGM:
             with naming(response.name):
                 model = self.models[response.name]
                 raise model._separation(direction[response.columns], None) from None
+        if problem.spec.neighbors == self._problem.spec.neighbors:
+            self._problem = problem  # it knows which nodes are neighbours
         return fit_of(problem, settings, found)
 
     def _fit_with(self, settings: Settings, progress: bool | None) -> JointResults:

@@ -138,6 +138,7 @@ def _unpack_description(state: State, table: Table) -> ModelDescription:
         "exact" if state["neighbors"] is None else "vecchia",
         state["neighbors"],
         own_terms=state.get("terms", ()),
+        neighbors_are_default=state.get("neighbors_are_default", False),
         formula=table.formula.text if table.formula else None,
     )
     if "latent" not in state:  # format 1
@@ -211,6 +212,7 @@ def pack_model(model: Any) -> State:
         "nugget": description.nugget,
         "fixed": dict(description.fixed),
         "neighbors": description.neighbors,
+        "neighbors_are_default": description.neighbors_are_default,
         "references": references(model._problem),
         "settings": dict(vars(model._settings)),
     }

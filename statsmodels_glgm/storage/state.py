@@ -23,6 +23,7 @@ from ..inference.methods.registry import method_of
 from ..inference.monte_carlo.mixing import Mixing
 from ..inference.problem import Problem
 from ..inference.search.laplace_fit import error_by_one_step
+from ..inference.search.neighbor_scaling import references, with_references
 from ..inference.settings import Settings
 from .tables import State
 
@@ -89,6 +90,9 @@ def pack_fit(fit: LatentFit) -> State:
         # The estimate is in coordinates that this matrix takes to the user's params.
         "to_params": fit.problem.to_params,
         "likelihood": dict(vars(fit.likelihood)),
+        # The fit may have taken more neighbours than its model starts with.
+        "neighbors": fit.problem.spec.neighbors,
+        "references": references(fit.problem),
         **fit.parameter_distribution.saved(),
     }
 
@@ -116,6 +120,9 @@ def unpack_fit(state: State, model: Any) -> LatentFit:
     library gives the model other coordinates, they are converted.
     """
     problem = model._problem
+    if (neighbors := state.get("neighbors")) and neighbors != problem.spec.neighbors:
+        problem = Problem(replace(problem.spec, neighbors=neighbors))
+        problem = with_references(problem, state["references"])
     found = dict(state["estimate"])
     if not np.array_equal(state["to_params"], problem.to_params):
         change = problem.from_params @ state["to_params"]

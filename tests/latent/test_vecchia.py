@@ -193,3 +193,13 @@ def test_the_check_predicts_the_refit_with_more_neighbours():
 def test_neighbors_that_would_be_ignored_are_not_ignored_silently(effects):
     with pytest.warns(SpecificationWarning, match="neighbors=10 has no effect"):
         assert model_of(survey(), neighbors=10, **effects).approx == "exact"
+
+
+def smooth_survey():
+    """A field so smooth that ten neighbours are too few, and fifteen or twenty enough."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.random((500, 2)), columns=XY)
+    distance = cdist(data, data) / 0.12
+    covariance = (1 + distance + distance**2 / 3) * np.exp(-distance)
+    noisy = np.linalg.cholesky(covariance + 0.09 * np.eye(500))
+    return data.assign(y=noisy @ rng.standard_normal(500))

@@ -19,7 +19,7 @@ import numpy as np
 
 from ..._util.arrays import BoolArray, FloatArray, blocks
 from ..._util.errors import NumericalError
-from ..._util.messages import note_progress
+from ..._util.progress import note_progress
 from ..problem import Problem, Tick, UnitLikelihood, silent
 from ..search.optimize import (
     FLAT_TOLERANCE,

@@ -23,8 +23,8 @@ import numpy as np
 
 from ..._util.arrays import FloatArray
 from ..._util.errors import NumericalError
-from ..._util.messages import note_progress
 from ..._util.parameters import Role
+from ..._util.progress import note_progress
 from ...latent.base import ConditionalGaussian, LatentPrior
 from ..problem import Problem, Tick, UnitLikelihood, silent
 from ..search.optimize import Bounds, QuadraticApprox, SmoothObjective

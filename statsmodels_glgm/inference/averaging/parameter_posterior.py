@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from ..._util.arrays import FloatArray
-from ..._util.messages import progress_bar
+from ..._util.progress import progress_bar
 from ..approximations.approximation import Approximation
 from ..evaluation import Evaluation
 from ..monte_carlo.sampler import ITERATIONS, Sampler
@@ -75,7 +75,7 @@ class ParameterPosterior:
     def integral(self) -> Integral:
         """The posterior of `theta` as weighted particles, with the coefficients' moments."""
         p = self.mode.problem.n_coef
-        with progress_bar(None) as tick:
+        with progress_bar(None, steps=8 * len(self.mode.problem.names)) as tick:
             return Explorer(
                 self.augmented, self._augmented_mode, self.mode_covariance[p:, p:], tick
             ).integral()

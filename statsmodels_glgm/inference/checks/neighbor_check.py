@@ -9,12 +9,17 @@ import numpy as np
 from ..._util.arrays import FloatArray
 from ..._util.errors import NumericalError
 from ..._util.memory import TooLargeError
+from ..._util.progress import note_progress
 from ..approximations import laplace
 from ..problem import Problem, Tick, silent
 
 # The largest acceptable values of `NeighborEffect.estimates` and `NeighborEffect.effects`.
 _MOST_IN_ESTIMATES = 0.5
 _MOST_IN_EFFECTS = 0.2
+# A fit that has too few neighbours tries for this share of those limits, by multiplying their
+# number by a factor within these bounds.
+_AIM = 0.7
+_LEAST_GROWTH, _MOST_GROWTH = 1.5, 2.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,18 @@ class NeighborEffect:
         """Whether both changes are within their limits, so that the fit's check passes."""
         return self.estimates <= _MOST_IN_ESTIMATES and self.effects <= _MOST_IN_EFFECTS
 
+    def enough(self, used: int) -> int:
+        """Return a number of neighbours that should pass, if `used` of them have not.
+
+        The changes fall about as the inverse square of that number.
+        """
+        excess = max(
+            self.estimates / _MOST_IN_ESTIMATES, self.effects / _MOST_IN_EFFECTS
+        )
+        return round(
+            used * np.clip(np.sqrt(excess / _AIM), _LEAST_GROWTH, _MOST_GROWTH)
+        )
+
 
 def neighbor_effect(
     problem: Problem, x: FloatArray, covariance: FloatArray, tick: Tick = silent
@@ -48,9 +65,11 @@ def neighbor_effect(
     sites = problem.structure.most_nodes
     if neighbors is None or neighbors >= sites - 1:
         return None
-    can_double = sites <= problem.tuning.most_sites_for_doubling
+    can_double = sites * neighbors**2 <= problem.tuning.most_pairs_for_doubling
     more = neighbors if can_double else (neighbors + 1) // 2
     tried = min(neighbors + more, sites - 1)
+
+    note_progress("checking the neighbors")
 
     def measured(
         model: Problem, guess: FloatArray | None, slack: float

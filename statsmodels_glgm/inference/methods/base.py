@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar
 
 from ..._util.arrays import FloatArray
-from ..._util.messages import progress_bar
+from ..._util.progress import progress_bar
 from ..approximations import ep, laplace
 from ..approximations.approximation import Approximation
 from ..estimate import Estimate

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from ..._util.arrays import FloatArray
-from ..._util.messages import progress_bar
+from ..._util.progress import progress_bar
 from ..approximations import ep
 from ..approximations.approximation import Approximation
 from ..approximations.laplace import LaplaceObjective

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._util.arrays import FloatArray
+from ..._util.progress import portion
 from ..approximations import ep
 from ..approximations.approximation import Approximation
 from ..estimate import Estimate, with_caps
 from ..monte_carlo import bridge_sampling, mcml, path_sampling
 from ..monte_carlo.corrected_ep import CorrectedEP
 from ..monte_carlo.likelihood import MonteCarloObjective
-from ..monte_carlo.sampler import Sampler
+from ..monte_carlo.sampler import ITERATIONS
 from ..posterior.latent_effects import Posterior
 from ..problem import Problem, Tick
 from ..search.optimize import Bounds, QuadraticApprox
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 
 # A posterior is nearly Gaussian if no unit has a larger standard deviation on the link scale.
 _LARGEST_NEARLY_GAUSSIAN_SD = 1.2
+# For a progress bar: the usual share of the time that the search of EP's likelihood takes.
+_EP_SHARE = 0.5
 
 
 class MonteCarloML(ExpectationPropagation):
@@ -65,10 +68,14 @@ class MonteCarloML(ExpectationPropagation):
         """Find EP's maximum, and move from there to the exact one by simulation."""
         if problem.structure.is_independent and problem.family.is_concave:
             return super().maximize(problem, settings, search, start, tick)
-        objective, optimum, _ = search_ep(
-            problem, settings, search, start, tick, is_final=False
-        )
-        maximum, maximiser = _exact_maximum(objective, optimum.maximum, settings, tick)
+        with portion(_EP_SHARE, search.usual_steps(start, is_final=False)):
+            objective, optimum, _ = search_ep(
+                problem, settings, search, start, tick, is_final=False
+            )
+        with portion(1.0, ITERATIONS):
+            maximum, maximiser = _exact_maximum(
+                objective, optimum.maximum, settings, tick
+            )
         found = _as_estimate(
             maximum, optimum.maximum.bounds, settings, gain_over_glm(optimum, search)
         )
@@ -137,11 +144,9 @@ def _exact_maximum(
     )
     found = None
     if is_nearly_gaussian and problem.n_coef:
-        sampler = Sampler(objective.approximation(y), rng, tick)
         found = mcml.maximise_unless_noisy(
-            sampler, ep_maximum, settings.mc_tol, settings.maxiter
+            objective.approximation(y), ep_maximum, settings, rng, tick
         )
-        del sampler  # its factorisation is large
     maximiser = "Monte Carlo likelihood"
     if found is None and not objective.has_failed:
         corrected = CorrectedEP(objective, bounds, rng, settings.mc_tol, tick)

@@ -12,12 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._util.arrays import FloatArray
+from ..._util.progress import portion
 from ..approximations import ep
+from ..approximations.approximation import Approximation
 from ..problem import Problem, Tick, silent
 from ..search.optimize import Bounds, QuadraticApprox, newton
+from ..settings import Settings
 from .likelihood import MonteCarloObjective, MonteCarloQuadratic, noise_of_mean
 from .mixing import Mixing
-from .sampler import Sampler
+from .sampler import USUAL_FIRST_MOVES, Sampler
 
 # A maximum has settled if the effective size of the importance weights there is still this
 # share of the draws.
@@ -35,6 +38,8 @@ _NOISY = 0.02
 # smaller by this factor.
 _FEWEST_USED = 2
 _LEAST_THINNING = 4
+# For a progress bar: the usual share of the time that the first sample takes.
+_SAMPLING_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -164,33 +169,46 @@ def maximise(
 
 
 def maximise_unless_noisy(
-    sampler: Sampler, anchor: QuadraticApprox, mc_tol: float, maxiter: int
+    base: Approximation,
+    anchor: QuadraticApprox,
+    settings: Settings,
+    rng: np.random.Generator,
+    tick: Tick,
 ) -> MonteCarloMaximum | None:
     """Maximise the Monte Carlo likelihood, or return None if a first sample is too noisy.
 
-    `anchor` is the quadratic approximation at EP's maximum, where `sampler` draws.
+    `anchor` is the quadratic approximation at EP's maximum, and `base` its Gaussian there.
 
     In a large survey each draw says so much that the chains are run for the sake of their
     diagnostics. The likelihood then uses only a few of the draws, if their Monte Carlo error
     is far below the tolerance.
     """
-    problem = sampler.approximation.data.problem
+    problem = base.data.problem
+    mc_tol = settings.mc_tol
 
     def error_of(objective: MonteCarloObjective) -> float:
         """Return the Monte Carlo error of the maximum, in standard errors."""
         gradient_noise = noise_of_mean(objective.chain_gradients())
         return monte_carlo_errors(problem, anchor, gradient_noise)[1]
 
-    draws = sampler.run_until_mixed(sampler.first_length)
+    with portion(_SAMPLING_SHARE, USUAL_FIRST_MOVES):
+        sampler = Sampler(base, rng, tick)
+        draws = sampler.run_until_mixed(sampler.first_length)
     step = draws.iterations // max(sampler.budget, _FEWEST_USED)
     first = None
-    if step >= _LEAST_THINNING:
-        first = MonteCarloObjective(draws.thinned(step), anchor.x, sampler.tick)
-        if error_of(first) > _NOISY * np.sqrt(step):  # all of them would be too noisy
+    # A gradient takes two evaluations for each entry of theta, and the curvature the rest.
+    k = len(problem.names)
+    with portion((2 * k + 1) / (k * k + k + 2), 2 * k + 1):
+        if step >= _LEAST_THINNING:
+            first = MonteCarloObjective(draws.thinned(step), anchor.x, tick)
+            if error_of(first) > _NOISY * np.sqrt(step):  # so all would be too noisy
+                return None
+        if first is None or error_of(first) > min(mc_tol, _NOISY) / 2:
+            first = MonteCarloObjective(draws, anchor.x, tick)
+        del draws  # frees any that are not used
+        if error_of(first) > _NOISY:
             return None
-    if first is None or error_of(first) > min(mc_tol, _NOISY) / 2:
-        first = MonteCarloObjective(draws, anchor.x, sampler.tick)
-    del draws  # frees any that are not used
-    if error_of(first) > _NOISY:
-        return None
-    return maximise(sampler, anchor.bounds, anchor.x, mc_tol, maxiter, first)
+    with portion(1.0, k * k - k + 1):
+        return maximise(
+            sampler, anchor.bounds, anchor.x, mc_tol, settings.maxiter, first
+        )

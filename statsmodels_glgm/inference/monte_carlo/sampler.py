@@ -39,6 +39,8 @@ CHAINS = 32
 #: The length of each chain in a standard run, and in a short one.
 ITERATIONS = 64
 FEWEST_ITERATIONS = 16
+#: For a progress bar: about how many transitions a warm-up and a short run take together.
+USUAL_FIRST_MOVES = 22
 # Warm-up adds leapfrog steps until this share of the proposals is accepted.
 _TARGET_ACCEPTANCE = 0.8
 # The shortest chains need more, as one that stays put for half its length spoils R-hat.

@@ -39,6 +39,15 @@ class Search:
     #: The free parameters other than the coefficients, each with its start and bounds.
     parameters: list[Parameter]
 
+    def usual_steps(self, start: FloatArray | None, is_final: bool) -> int:
+        """Return about how many evaluations a search from `start` takes, for a progress bar.
+
+        A search that `is_final` ends with finite differences in every parameter.
+        """
+        scanned = sum(map(len, self.lines)) if start is None else 0
+        searched = (6 if start is None else 3) + len(self.parameters)
+        return scanned + searched + is_final * (len(self.bounds.lower) + 1)
+
 
 def _with_starts_and_bounds(problem: Problem, plain: PlainMaximum) -> list[Parameter]:
     """Return the free parameters, each with its start and its bounds.

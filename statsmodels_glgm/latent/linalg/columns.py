@@ -31,7 +31,10 @@ def depth_first(starts: Index, rows: Index, seeds: IntArray) -> IntArray:
     """
     n = len(seeds)
     order, stack = np.empty(n, dtype=np.intp), np.empty(n, dtype=np.intp)
-    cursor, is_seen, n_unplaced = starts[:-1].copy(), np.zeros(n, dtype=np.bool_), n
+    cursor, is_seen = np.empty(n, dtype=np.intp), np.empty(n, dtype=np.intp)
+    for j in range(n):  # NumPy's `copy` and `zeros` would take longer to compile
+        cursor[j], is_seen[j] = starts[j], False
+    n_unplaced = n
     for seed in seeds:
         stack[0], depth = seed, 0 if is_seen[seed] else 1
         is_seen[seed] = True

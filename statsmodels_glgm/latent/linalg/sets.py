@@ -128,10 +128,9 @@ def find_slots(sets: IntArray, keys: IntArray, starts: IntArray) -> Slots:
     number of slots. The result equals that of `Pattern.slots`, without its binary searches.
     """
     (count, size), n = sets.shape, len(starts) - 1
-    slots, member = (
-        np.empty((count, size * (size + 1) // 2), dtype=np.int32),
-        np.full(n, size),
-    )
+    slots = np.empty((count, size * (size + 1) // 2), dtype=np.int32)
+    member = np.empty(n, dtype=np.int32)
+    member[:] = size
     slot_of = np.empty(size + 1, dtype=np.int32)  # non-members write to the last
     for s in range(count):
         for i in range(size):

@@ -13,7 +13,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._util.annotated_frame import with_notes
 from ..._util.arrays import BoolArray, FloatArray, IntArray, Rows
-from ..._util.messages import progress_bar, warn
+from ..._util.messages import warn
+from ..._util.progress import progress_bar
 from ...inference.settings import Stream
 from ...inputs.arguments import options
 from ...inputs.geometry.contiguity import has_polygons

@@ -1,0 +1,145 @@
+"""Progress bars, with an estimate of the time that is left.
+
+A bar shows the share of the work that is done, and extrapolates the time from that. Nobody
+knows how many steps a search will take. So work is divided into nested *portions*, each of
+which has its usual share of the time and its usual number of steps. A portion that needs
+more steps than that moves the bar ever more slowly, and one that needs fewer ends in a jump.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+from .messages import quietly
+
+# A bar that nobody has asked for appears after so many seconds.
+_DELAY = 2.0
+# However many steps are done, this share of the usual number is taken to be left.
+_LEAST_LEFT = 0.25
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} so far, about {remaining} left"
+
+
+@dataclass
+class _Portion:
+    """The stretch of the `bar` from `position` to `end`, which about `steps` steps fill.
+
+    `bar` is None if nothing is shown. A `label` comes before the name of any inner stage.
+    """
+
+    bar: Any
+    position: float
+    end: float
+    steps: float
+    label: str | None = None
+    #: Whether the number of steps is known exactly.
+    is_counted: bool = False
+    done: int = 0
+
+    def show(self, stage: str) -> None:
+        """Name the stage, and redraw the bar at this portion's position."""
+        if self.bar is not None:
+            name = stage if self.label in (None, stage) else f"{self.label}, {stage}"
+            self.bar.set_description_str(name, refresh=False)
+            self.bar.update(max(self.position - self.bar.n, 0.0))
+
+    def step(self, stage: str) -> None:
+        """Move on by one step's share of the stretch that is left."""
+        least = 1.0 if self.is_counted else max(_LEAST_LEFT * self.steps, 2.0)
+        self.position += (self.end - self.position) / max(self.steps - self.done, least)
+        self.done += 1
+        self.show(stage)
+
+
+_CURRENT: ContextVar[_Portion | None] = ContextVar("portion", default=None)
+
+
+@contextmanager
+def _within(current: _Portion) -> Iterator[None]:
+    """Make `current` the portion to which work in the block reports."""
+    token = _CURRENT.set(current)
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)
+
+
+def _someone_is_watching() -> bool:
+    """Return True in a terminal or a notebook, where a progress bar would be seen."""
+    in_terminal = sys.stderr is not None and sys.stderr.isatty()
+    return in_terminal or "ipykernel" in sys.modules
+
+
+def _tick(stage: str) -> None:
+    """Count one step of the current portion."""
+    if current := _CURRENT.get():
+        current.step(stage)
+
+
+def note_progress(stage: str) -> None:
+    """Show the stage and the time on any enclosing bar, without counting a step."""
+    if current := _CURRENT.get():
+        current.show(stage)
+
+
+def without_bar() -> AbstractContextManager[None]:
+    """Return a context in which work shows no automatic bar, as in a worker."""
+    return _within(_Portion(None, 0.0, 1.0, 1))
+
+
+@contextmanager
+def portion(share: float, steps: float = 1) -> Iterator[None]:
+    """Give the block this `share` of the work that is left, to fill in about `steps` steps.
+
+    The work that is left is that of the enclosing portion. Without one, nothing happens.
+    """
+    if (outer := _CURRENT.get()) is None:
+        yield
+        return
+    end = outer.position + share * (outer.end - outer.position)
+    with _within(_Portion(outer.bar, outer.position, end, steps, outer.label)):
+        yield
+    outer.position = end
+
+
+@contextmanager
+def progress_bar(
+    progress: bool | None,
+    total: int | None = None,
+    stage: str | None = None,
+    steps: float = 10,
+) -> Iterator[Callable[[str], None]]:
+    """Yield a function to call, with the name of the stage, after each step.
+
+    There will be exactly `total` steps, or else about `steps`. With ``progress=None`` the bar
+    appears after two seconds, if anyone can see it. Within another bar's work, such a block
+    then only names its stages on that bar.
+    """
+    if progress is None and _CURRENT.get():
+        with portion(0.0):
+            yield _tick
+        return
+    if progress is False or (progress is None and not _someone_is_watching()):
+        with without_bar():
+            yield _tick
+        return
+    with quietly():  # a notebook without widgets gets a text bar
+        from tqdm.auto import tqdm
+
+    # With miniters=0 any step redraws the clock. Without smoothing, the time that is left
+    # follows from the average rate since the start.
+    options = {"miniters": 0, "smoothing": 0, "leave": False, "bar_format": _FORMAT}
+    delay = 0 if progress else _DELAY
+    with tqdm(desc=stage or "starting", total=1.0, delay=delay, **options) as bar:
+        whole = _Portion(bar, 0.0, 1.0, total or steps, stage, total is not None)
+        if total is None:
+            with _within(whole):
+                yield _tick
+            return
+        # Only the caller's own steps count, and not those of the work within them.
+        with _within(_Portion(bar, 0.0, 0.0, 1, stage)):
+            yield whole.step
