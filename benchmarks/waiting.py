@@ -4,7 +4,7 @@ Usage: python benchmarks/waiting.py [CASE ...] [--before CHECKOUT]
 
 Each measurement has a fresh process, which first does the same work on a small scale, so
 that imports and compiled loops are loaded. The default is every case but `million`.
-`--before` names a checkout of release 0.1.0, the yardstick for regional averages.
+`--before` names a checkout of release 0.2.0, the yardstick for `compiling` and `space-time`.
 """
 
 import argparse
@@ -12,6 +12,8 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
+import time
 import warnings
 
 import numpy as np
@@ -98,12 +100,18 @@ def gpboost_map():
     return timed(lambda: model.predict(predict_var=True, **where))[1]
 
 
-def averages(count, approx="exact"):
+def averages(count, approx="exact", districts=False):
+    """Seven bands across the country, or about 280 squares."""
     tanzania(approx=approx).fit().get_prediction(cells(3100)).aggregate(size=2)
     results, grid = tanzania(approx=approx).fit(), cells(count)
-    return timed(
-        lambda: results.get_prediction(grid).aggregate(grid.utm_y // 2e5, "Population")
-    )[1]
+    by = grid.utm_y // 6e4 * 100 + grid.utm_x // 6e4 if districts else grid.utm_y // 2e5
+    return timed(lambda: results.get_prediction(grid).aggregate(by, "Population"))[1]
+
+
+def large_map(count, approx="exact"):
+    tanzania(approx=approx).fit().get_prediction(cells(3100)).summary_frame()
+    results, grid = tanzania(approx=approx).fit(), cells(count)
+    return timed(lambda: results.get_prediction(grid).summary_frame())[1]
 
 
 def our_yelloweye():
@@ -139,36 +147,73 @@ def gpboost_yelloweye():
     return timed(fit)[1]
 
 
-def spline_and_nugget(method):
-    def fit(data):
-        model = smg.glgm(
-            "y ~ bs(age, df=4)", data, coords=XY, family=F.Binomial(), nugget=True
-        )
-        return (
-            model.fit(method=method) if method == "laplace" else model.fit().summary()
-        )
+def spline_and_nugget(with_summary):
+    """The default fit, or else the summary that follows it."""
 
-    fit(children(100))
-    data = children()
-    return np.median([timed(lambda: fit(data))[1] for _ in range(3)])
+    def seconds(data):
+        options = {"coords": XY, "family": F.Binomial(), "nugget": True}
+        results, to_fit = timed(smg.glgm("y ~ bs(age, df=4)", data, **options).fit)
+        return timed(results.summary)[1] if with_summary else to_fit
+
+    seconds(children(100))
+    return np.median([seconds(children()) for _ in range(3)])
+
+
+def compiling():
+    """The extra time of a first fit, if Numba's cache is empty."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["NUMBA_CACHE_DIR"] = folder
+        first, *later = (timed(survey(4100).fit)[1] for _ in range(3))
+    return first - np.mean(later)
+
+
+def space_time():
+    import latent_speed
+
+    survey(4100).fit(method="laplace", maxiter=0)
+    options = {"coords": XY, "family": F.Binomial(), "fields": [smg.Field(time="t")]}
+    model = smg.glgm("y + fail ~ x", latent_speed.survey("time-10000"), **options)
+    results, seconds = timed(model.fit)
+    print(results.check().finding["Vecchia error"], file=sys.stderr)
+    return seconds
+
+
+def watch_the_bar():
+    """Return a list that collects the time and the share done, whenever a bar moves."""
+    import tqdm
+
+    moves, update = [], tqdm.std.tqdm.update
+
+    def recording(bar, n=1):
+        update(bar, n)
+        moves.append((time.perf_counter(), bar.n))
+
+    tqdm.std.tqdm.update = recording
+    return moves
+
+
+def report_estimates_of_time(moves, start, seconds):
+    """Print the time left by the bar over the true one, at each quarter of the work."""
+    times, shares = np.transpose(moves)
+    at = np.searchsorted(times - start, seconds * np.array([0.25, 0.5, 0.75])) - 1
+    elapsed = times[at] - start
+    ratios = elapsed * (1 / shares[at] - 1) / (seconds - elapsed)
+    print("\ntime left, by the bar over the truth:", ratios.round(2), file=sys.stderr)
 
 
 def large(sites, method, with_summary):
     survey(4100).fit(method="laplace", maxiter=0)
-    data = simulated(sites)
+    data, moves = simulated(sites), watch_the_bar()
 
     def fit():
-        results = smg.glgm("npos + nneg ~ x", data, coords=XY, family=F.Binomial()).fit(
-            method=method
-        )
+        model = smg.glgm("npos + nneg ~ x", data, coords=XY, family=F.Binomial())
+        start = time.perf_counter()
+        results = model.fit(method=method, progress=True)
+        report_estimates_of_time(moves, start, time.perf_counter() - start)
         assert results.converged and np.isfinite(results.bse).all()
-        print(
-            results.params,
-            results.bse,
-            *results.check().finding,
-            sep="\n",
-            file=sys.stderr,
-        )
+        table = results.params.to_frame("estimate").assign(std_err=results.bse)
+        print(table.assign(mc_error=results.mc_error), file=sys.stderr)
+        print(*results.check().finding, sep="\n", file=sys.stderr)
         return with_summary and results.summary()
 
     return timed(fit)[1]
@@ -200,19 +245,30 @@ def maps(_):
     return ours / alone(bare_kriging)
 
 
-def regions(before):
-    alone(averages, 250_000), alone(averages, 250_000, "vecchia")
-    now = alone(averages, 8740)
-    return now / alone(averages, 8740, checkout=before) if before else np.nan
+def regions(_):
+    vecchia = alone(averages, 250_000, "vecchia") / alone(large_map, 250_000, "vecchia")
+    print(f"  from a Vecchia fit: {vecchia:.3g}")
+    to_map = alone(large_map, 250_000)
+    print(f"  of districts: {alone(averages, 250_000, 'exact', True) / to_map:.3g}")
+    return alone(averages, 250_000) / to_map
+
+
+def neighbors(before):
+    now = alone(space_time)
+    return now / alone(space_time, checkout=before) if before else np.nan
 
 
 CASES = {
     "map": maps,
     "regions": regions,
     "yelloweye": lambda _: alone(our_yelloweye) / alone(gpboost_yelloweye),
-    "spline": lambda _: (
-        alone(spline_and_nugget, "mcml") / alone(spline_and_nugget, "laplace")
+    "summary": lambda _: (
+        alone(spline_and_nugget, True) / alone(spline_and_nugget, False)
     ),
+    "compiling": lambda before: (
+        alone(compiling) / (alone(compiling, checkout=before) if before else np.nan)
+    ),
+    "space-time": neighbors,
     "tenfold": lambda _: (
         alone(large, 80_000, "laplace", False) / alone(large, 8000, "laplace", False)
     ),
@@ -220,8 +276,7 @@ CASES = {
         alone(large, 100_000, "mcml", True) / alone(large, 100_000, "laplace", True)
     ),
     "million": lambda _: (
-        alone(large, 1_000_000, "laplace", False)
-        / alone(large, 100_000, "laplace", False)
+        alone(large, 1_000_000, "mcml", False) / alone(large, 100_000, "mcml", False)
     ),
 }
 

@@ -34,9 +34,9 @@ _LOG_SERIES = tuple(2 / (2 * k + 1) for k in range(9, -1, -1))
 def large_work(is_large: bool = True) -> Iterator[None]:
     """Make this thread use the compiled loops within the block, if `is_large`.
 
-    Their answers differ from NumPy's only by rounding.
+    A part of large work is large too. The answers differ from NumPy's only by rounding.
     """
-    token = _IS_LARGE.set(is_large)
+    token = _IS_LARGE.set(is_large or _IS_LARGE.get())
     try:
         yield
     finally:

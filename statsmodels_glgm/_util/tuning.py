@@ -86,6 +86,9 @@ class Tuning:
     compiled_independent_rows_from: int = 50_000
     #: It holds for a covariance matrix from this many pairs of points.
     compiled_pairs_from: int = 1_000_000
+    #: It holds for a map under a prior from this many pairs of a cell and a site, in all of
+    #: the mixture's components.
+    compiled_map_pairs_from: int = 40_000_000
     #: From this many units, the dense solver's products in the sampler, which are then most
     #: of its work, are in single precision.
     single_precision_from: int = 300

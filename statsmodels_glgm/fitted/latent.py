@@ -59,6 +59,9 @@ from .spatial_folds import krige_from_other_folds
 
 # A variance that is zero in effect, but still has an inverse.
 _NEGLIGIBLE_VARIANCE = 1e-100
+# A Monte Carlo error comes from differences, in which the errors of a coarse quadrature of so
+# many nodes cancel.
+_NODES_FOR_NOISE = 33
 
 AnyFit = TypeVar("AnyFit", bound="LatentFit")
 
@@ -287,11 +290,12 @@ class LatentFit(SinglePredictorFit):
 
     def refit_reduced(self, reduction: Reduction) -> SinglePredictorFit:
         """Fit the reduced model, which is a plain GLM if it has no latent term left."""
-        if not (reduction.smooths or reduction.is_null):
-            return super().refit_reduced(reduction)
         spec = self._reduced_spec(reduction)
-        if spec.terms:
-            return self._fit_to(spec)
+        if spec.terms or not (reduction.smooths or reduction.is_null):
+            fit = self._fit_to(spec)
+            # Nothing is mapped from such a fit, which only gives an R² or a likelihood.
+            fit.evaluation = replace(fit.evaluation, needs_quantiles=False)
+            return fit
         if self.family.is_linear and self.family.is_exponential_family:
             return PlainFit.estimate(spec.obs, self.family, self._dispersion)
         return FreeFit.of(spec.obs, spec.family, spec.fixed)
@@ -818,7 +822,9 @@ class LatentFit(SinglePredictorFit):
             self.problem.to_params[:p, :p] @ axes,
         )
 
-    def _total(self, loss: Loss, eta: Marginals, beyond: float = 0.0) -> float:
+    def _total(
+        self, loss: Loss, eta: Marginals, beyond: float = 0.0, nodes: int = 97
+    ) -> float:
         """Return the summed loss, in expectation over the rows' linear predictors `eta`.
 
         Only normal scores of at least `beyond` in absolute value contribute.
@@ -828,7 +834,7 @@ class LatentFit(SinglePredictorFit):
             return loss(rows, self.family.mean_of_rows(rows, values))
 
         with np.errstate(over="ignore", invalid="ignore"):  # far tails may overflow
-            return float(eta.expect_by_row(loss_at_eta, beyond).sum())
+            return float(eta.expect_by_row(loss_at_eta, beyond, nodes).sum())
 
     def expected_loss(self, loss: Loss) -> float:
         """Return the posterior expectation of the summed loss: R²'s unexplained variation."""
@@ -887,4 +893,5 @@ class LatentFit(SinglePredictorFit):
         """
         if self.noisy_rows is None:
             return None
-        return Noise.of(partial(self._total, loss), [self.noisy_rows])
+        total = partial(self._total, loss, nodes=_NODES_FOR_NOISE)
+        return Noise.of(total, [self.noisy_rows])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,16 +32,18 @@ from .settings import Settings, Stream
 class Evaluation:
     """A model at the parameters `x`, with its results computed on demand.
 
-    Each result depends only on the three fields, so it is repeatable.
+    Each result depends only on the fields, so it is repeatable.
     """
 
     problem: Problem
     settings: Settings
     x: FloatArray
+    #: Whether the posterior is wanted for its quantiles, and not only for means.
+    needs_quantiles: bool = True
 
     def __getstate__(self) -> dict[str, object]:
         """Drop the cached factorisations, which workers recompute faster than receive."""
-        return {"problem": self.problem, "settings": self.settings, "x": self.x}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @property
     def params(self) -> FloatArray:
@@ -96,7 +98,8 @@ class Evaluation:
         rng = self.settings.rng(Stream.POSTERIOR)
         # A smaller `mc_tol` takes more draws, and so does a skewed posterior, whose tails
         # matter.
-        least = 1 if self.approximation.tilted.is_narrow else 4
+        needs_tails = self.needs_quantiles and not self.approximation.tilted.is_narrow
+        least = 4 if needs_tails else 1
         effort = np.clip((Settings.mc_tol / self.settings.mc_tol) ** 2, least, 8)
         with progress_bar(None) as tick:
             with portion(0.2, steps=8):  # the warm-up

@@ -96,6 +96,70 @@ def test_the_bar_of_draws_knows_their_number(capsys):
     assert "drawing:   0%" in (shown := capsys.readouterr().err) and "left" in shown
 
 
+@pytest.fixture
+def shown(monkeypatch):
+    """The stage and the share that is done, at each redrawing of a bar."""
+    seen, update = [], tqdm.std.tqdm.update
+
+    def recording(bar, n=1):
+        update(bar, n)
+        seen.append((bar.desc, bar.n))
+
+    monkeypatch.setattr(tqdm.std.tqdm, "update", recording)
+    return seen
+
+
+@pytest.mark.parametrize("method", ["mcml", "laplace"])
+@pytest.mark.parametrize("approx", ["exact", "vecchia"])
+@pytest.mark.quick_cases("vecchia-mcml")
+def test_the_bar_of_a_fit_moves_on_through_all_of_its_stages(method, approx, shown):
+    model_of(DATA, approx=approx).fit(method=method, progress=True)
+    stages, shares = zip(*shown, strict=True)
+    assert np.diff(shares).min() >= 0 and shares[0] < 0.1 and 0.6 < shares[-1] < 1
+    assert np.diff(shares).max() < 0.35
+    assert ("sampling" in stages) == (method == "mcml")
+    assert ("checking the neighbors" in stages) == (approx == "vecchia")
+
+
+def test_the_bar_of_many_refits_counts_them_and_not_their_steps(shown):
+    model_of(DATA, fixed=HELD).fit(method="laplace").cross_validate(4, progress=True)
+    assert np.unique(np.round([share for _, share in shown], 9)).tolist() == [
+        *(0, 0.25, 0.5, 0.75, 1)
+    ]
+    assert any(stage.endswith(", Laplace") for stage, _ in shown)
+
+
+FIRST_CALL = """
+import os, signal, sys, numpy as np
+from statsmodels_glgm._util import compiled, progress
+from statsmodels_glgm._util.exponentials import exp, large_work
+
+def note(stage):
+    print(stage)
+    if "interrupt" in sys.argv:
+        os.kill(os.getpid(), signal.SIGINT)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+compiled.note_progress = note
+with large_work():
+    try:
+        exp(np.zeros(1))
+    except KeyboardInterrupt:
+        print("stopped")
+    print(exp(np.ones(1)).round(3))
+"""
+
+
+@pytest.mark.long
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+def test_compiling_is_announced_once_and_does_not_swallow_ctrl_c(tmp_path):
+    fresh = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", FIRST_CALL]
+    first = subprocess.check_output([*command, "interrupt"], env=fresh, text=True)
+    assert first.startswith("compiling") and first.endswith("stopped\n[2.718]\n")
+    assert subprocess.check_output(command, env=fresh, text=True) == "[2.718]\n"
+
+
 def test_threads_do_not_change_the_draws(monkeypatch):
     prediction = threaded(model_of(DATA)).fit().get_prediction(NEW)
     with threadpool_limits(1):  # BLAS's own rounding depends on its threads

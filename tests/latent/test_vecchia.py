@@ -1,5 +1,6 @@
 """Vecchia's approximation, against the exact covariance."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -196,10 +197,59 @@ def test_neighbors_that_would_be_ignored_are_not_ignored_silently(effects):
 
 
 def smooth_survey():
-    """A field so smooth that ten neighbours are too few, and fifteen or twenty enough."""
+    """A field so smooth that the default of twenty neighbours is too few."""
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.random((500, 2)), columns=XY)
-    distance = cdist(data, data) / 0.12
-    covariance = (1 + distance + distance**2 / 3) * np.exp(-distance)
-    noisy = np.linalg.cholesky(covariance + 0.09 * np.eye(500))
-    return data.assign(y=noisy @ rng.standard_normal(500))
+    covariance = np.exp(-((cdist(data, data) / 0.2) ** 2)) + 0.03 * np.eye(500)
+    return data.assign(y=np.linalg.cholesky(covariance) @ rng.standard_normal(500))
+
+
+def test_a_fit_takes_more_neighbours_unless_the_user_chose_them():
+    data = smooth_survey()
+    options = {"coords": XY, "covariance": "gaussian"}
+    exact = smg.glgm("y ~ 1", data, **options).fit()
+    with pytest.warns(ConvergenceWarning, match="in place of 20"):
+        chosen = smg.glgm(
+            "y ~ 1", data, approx="vecchia", neighbors=20, **options
+        ).fit()
+    assert chosen.model.neighbors == 20
+    model = smg.glgm("y ~ 1", data, approx="vecchia", **options)
+    results = model.fit()
+    taken = results.model.neighbors
+    assert taken >= 30 and model.neighbors == 20
+    assert f"{taken} neighbors" in " ".join(str(results.summary()).split())
+    assert np.abs((results.params - exact.params) / exact.bse).max() < 0.5
+    assert results.model.loglike(results.params) == pytest.approx(results.llf)
+    loaded = pickle.loads(pickle.dumps(results))
+    assert loaded.model.neighbors == taken
+    assert_allclose(loaded.predict(NEW), results.predict(NEW))
+    assert_allclose(pickle.loads(pickle.dumps(model)).fit().params, results.params)
+
+
+def test_a_fit_that_cannot_afford_more_neighbours_warns():
+    model = smg.glgm(
+        "y ~ 1", smooth_survey(), coords=XY, covariance="gaussian", approx="vecchia"
+    )
+    with pytest.warns(ConvergenceWarning, match="in place of 20"):
+        model._with_tuning(Tuning(most_pairs_for_refit=500 * 25**2)).fit()
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize("kind", ["joint", "hurdle"])
+def test_a_model_of_several_parts_is_saved_with_the_neighbours_that_it_took(kind):
+    data, rng = smooth_survey(), np.random.default_rng(1)
+    options = {"coords": XY, "covariance": "gaussian", "approx": "vecchia"}
+    if kind == "joint":
+        data["z"] = np.sin(5 * data.east) + data.y + rng.normal(0, 0.2, len(data))
+        results = smg.joint(["y ~ 1", "z ~ 1"], data, **options).fit()
+    else:
+        data["y"] = np.exp(data.y) * (rng.random(len(data)) < 0.95)
+        results = smg.hurdle("y ~ 1", data, family=FAMILIES["gamma"], **options)
+        results = results.fit(method="laplace")
+    loaded = pickle.loads(pickle.dumps(results))
+    parts = [
+        each["y"] if kind == "joint" else each.positive for each in (results, loaded)
+    ]
+    assert parts[0]._fit.neighbors == parts[1]._fit.neighbors > 20
+    assert_allclose(*(part.predict(NEW) for part in parts))

@@ -73,8 +73,8 @@ def test_terms_are_dropped_whole_and_refits_are_cached(monkeypatch):
     data = survey()
     results = quick(data, terms="x + C(kind) + I(x**2)")
     expected = results.partial_r2(reduced=quick(data, terms="x + I(x**2)"))
-    refits, refit = [], LatentFit.refit
-    monkeypatch.setattr(LatentFit, "refit", lambda *a: refits.append(a) or refit(*a))
+    refits, refit = [], LatentFit._fit_to
+    monkeypatch.setattr(LatentFit, "_fit_to", lambda *a: refits.append(a) or refit(*a))
     assert results.partial_r2("C(kind)") == pytest.approx(expected, abs=1e-8)
     results.partial_r2(["C(kind)"], level="trial", distance="squared")
     assert len(refits) == 1

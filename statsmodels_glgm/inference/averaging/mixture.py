@@ -24,6 +24,7 @@ from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
 from ..._util.arrays import FloatArray, Points, Rows, blocks
+from ..._util.exponentials import large_work
 from ...latent.terms.base import Values
 from ..approximations.approximation import Approximation
 from ..evaluation import Evaluation
@@ -272,7 +273,10 @@ class Mixture:
                 added = shift(self.centre.problem.values(theta), components[k].mean)
                 components[k] = components[k].shifted(np.asarray(added))
             return pooled(components, self.weights)
-        centre, means, sds = self._component_moments(points)
+        problem = self.centre.problem
+        pairs = points.size * problem.structure.most_nodes * len(self.theta)
+        with large_work(pairs >= problem.tuning.compiled_map_pairs_from):
+            centre, means, sds = self._component_moments(points)
         if shift:
             for k, theta in enumerate(self.theta):
                 means[:, k] += shift(self.centre.problem.values(theta), centre.mean)

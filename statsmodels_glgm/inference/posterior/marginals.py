@@ -159,16 +159,19 @@ class Marginals:
         return self.expect_by_row(lambda rows, values: function(values))
 
     def expect_by_row(
-        self, function: Callable[[slice, FloatArray], FloatArray], beyond: float = 0.0
+        self,
+        function: Callable[[slice, FloatArray], FloatArray],
+        beyond: float = 0.0,
+        nodes: int = 97,
     ) -> FloatArray:
         """Return the mean of ``function(rows, values)`` under each marginal.
 
-        Only nodes whose absolute normal score is at least `beyond` count, so a positive
-        `beyond` gives the tails' contribution to the mean.
+        Only those of the `nodes` whose absolute normal score is at least `beyond` count, so
+        a positive `beyond` gives the tails' contribution to the mean.
         """
         means = np.empty(len(self.mean))
-        is_counted = np.abs(_rule()[0]) >= beyond
-        for rows, values, weights in self.supports():
+        is_counted = np.abs(_rule(nodes)[0]) >= beyond
+        for rows, values, weights in self.supports(nodes):
             means[rows] = np.einsum(
                 "ij,j->i", function(rows, values), weights * is_counted
             )
