@@ -46,7 +46,10 @@ def exponential_field(sites, sigma2, phi, rng):
     for _ in range(waves // 50):
         # The spectrum of the exponential is a multivariate Cauchy distribution.
         frequency = rng.standard_normal((2, 50)) / np.abs(rng.standard_normal(50)) / phi
-        field += np.cos(sites @ frequency + rng.uniform(0, 2 * np.pi, 50)).sum(axis=1)
+        phase = rng.uniform(0, 2 * np.pi, 50)
+        for start in range(0, len(sites), 2000):
+            angles = sites[start : start + 2000] @ frequency + phase
+            field[start : start + 2000] += np.cos(angles.astype(np.float32)).sum(axis=1)
     return np.sqrt(2 * sigma2 / waves) * field
 
 

@@ -65,8 +65,16 @@ def prepare_ep_search(
         # The best is next to a start that was tried, so skip it and every second one.
         return others[1::2] or others
 
+    guess, rescale = None, True
+    if scan.given is not None and problem.starts_warm:
+        # Where a large survey pins down the latent effects, it pins down the conditional
+        # coefficients too. Rescaling those would make a ridge, not straighten one.
+        mode = laplace.mode(scan.given, 1e-2)
+        guess, rescale = mode.mean, not mode.tilted.is_narrow
+        del mode
     laplace.release()
-    return ep.EPObjective(problem, tick), Starts(first, more)
+    objective = ep.EPObjective(problem, tick, guess=guess, rescale=rescale)
+    return objective, Starts(first, more)
 
 
 def fit_by_laplace(
