@@ -87,6 +87,7 @@ WORK = {
     "loaloa": lambda: survey("loaloa", "mcml"),
     "1000": lambda: survey("1000", "mcml"),
     "5000-vecchia": lambda: survey("5000", "mcml", vecchia=True),
+    "50000-vecchia": lambda: survey("50000", "mcml", vecchia=True),
     "one-factor": lambda: grouped([5000], "mcml"),
     "crossed-laplace": lambda: grouped([500, 500], "laplace"),
     "slopes-laplace": lambda: latent("slopes-binomial", "laplace"),
@@ -123,8 +124,10 @@ def without_kept_memory_on_dask():
 
 def without_two_threads():
     from statsmodels_glgm.inference.posterior import latent_effects
+    from statsmodels_glgm.inference.problem import Problem
 
     latent_effects.in_two_threads = map
+    Problem.uses_two_threads = False
 
 
 def without_cumulants():
@@ -147,7 +150,7 @@ SHORTCUTS = {
     ),
     "memory": (without_kept_memory, ["loaloa", "spline+summary", "one-factor"]),
     "dask-memory": (without_kept_memory_on_dask, ["dask"]),
-    "threads": (without_two_threads, ["regions", "regions-250000"]),
+    "threads": (without_two_threads, ["regions", "regions-250000", "50000-vecchia"]),
     "cumulants": (without_cumulants, ["map"]),
 }
 # Dask's workers import this file too, and so lose the same shortcut.

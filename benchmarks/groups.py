@@ -49,8 +49,8 @@ def measure(levels, fitter):
             return model.fit(method=fitter).variance_params.estimate.to_numpy()
 
     variances, first = timed(fit)
-    # A process loads its compiled loops once, which shows only in a quick fit.
-    later = np.median([timed(fit)[1] for _ in range(5)]) if first < 3 else np.nan
+    # The first fit in a process also loads the compiled loops.
+    later = np.median([timed(fit)[1] for _ in range(5 if first < 3 else 3)])
     return variances, np.array([first, later]), peak_megabytes()
 
 

@@ -35,7 +35,7 @@ from .simulation import simulate
 from .storage.pickling import _restore  # noqa: F401  (saved files name it)
 from .two_part.model import hurdle
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 glgm = GLGM.from_formula
 _smf.glgm = glgm

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 from itertools import chain, islice
 from threading import RLock
 from typing import TypeVar
@@ -48,21 +49,22 @@ _ONE_BLAS_THREAD = _OneBlasThread()
 
 
 def in_two_threads(
-    work: Callable[[Item], Result], items: Iterable[Item]
+    work: Callable[[Item], Result], items: Iterable[Item], alone: int = 1
 ) -> Iterator[Result]:
     """Yield ``work(item)`` for each item in order, computing two at a time.
 
-    The first item runs alone, so it may fill caches that the others need.
+    The first `alone` items run by themselves, so they may fill caches that the others need.
     """
     items = iter(items)
-    yield from map(work, islice(items, 1))
+    yield from map(work, islice(items, alone))
     if len(ahead := list(islice(items, 2))) < 2:
         yield from map(work, ahead)
         return
     pending: deque[Future[Result]] = deque()
     with _ONE_BLAS_THREAD.held(), ThreadPoolExecutor(2) as pool:
         for item in chain(ahead, items):
-            pending.append(pool.submit(work, item))
+            # The context has such settings as NumPy's handling of overflow.
+            pending.append(pool.submit(copy_context().run, work, item))
             if len(pending) == 2:
                 yield pending.popleft().result()
         yield pending.popleft().result()

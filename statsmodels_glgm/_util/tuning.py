@@ -96,3 +96,5 @@ class Tuning:
     numbers_per_batch: int = 10_000_000
     #: Joint draws that involve at least this many numbers in all use two threads.
     two_threads_from: int = 8_000_001
+    #: From this many units, so does the Monte Carlo work of the sparse solver.
+    threaded_units_from: int = 8000

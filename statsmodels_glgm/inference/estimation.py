@@ -140,6 +140,7 @@ def _shortcuts(problem: Problem, search: Search) -> str:
         "fewer factorisations": problem.is_costly,
         "warm starts": problem.starts_warm,
         "compiled exponentials": problem.has_many_rows,
+        "two threads": problem.uses_two_threads,
     }
     return ", ".join(name for name, taken in is_taken.items() if taken) or "none"
 

@@ -532,6 +532,12 @@ class Problem:
         return len(self.rows.y) >= self.tuning.compiled_rows_from
 
     @property
+    def uses_two_threads(self) -> bool:
+        """Whether Monte Carlo work is large enough to share, and would leave a core idle."""
+        is_large = self.structure.n_units >= self.tuning.threaded_units_from
+        return is_large and self.solver.uses_one_core
+
+    @property
     def is_binary(self) -> bool:
         """Whether the family has trials, and every observed proportion is 0 or 1.
 

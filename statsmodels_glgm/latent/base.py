@@ -36,6 +36,9 @@ JointDraws = Callable[[FloatArray, FloatArray, np.random.Generator], FloatArray]
 class Solver(ABC):
     """The part of the latent linear algebra that no covariance parameter changes."""
 
+    #: Whether its work is mostly on one core, and not in BLAS, which has threads of its own.
+    uses_one_core = False
+
     @property
     @abstractmethod
     def route(self) -> str:

@@ -136,6 +136,8 @@ class SparseSolver(Solver):
         How often each such pair occurs in a symmetric matrix: 1 on the diagonal, and else 2.
     """
 
+    uses_one_core = True
+
     def __init__(self, structure: Structure, neighbors: int | None) -> None:
         """Build the blocks and ``Z``, and choose the elimination order, once for a fit.
 

@@ -9,12 +9,14 @@ import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import tqdm
-from helpers import ROOT, XY, F, model_of, survey
-from numpy.testing import assert_array_equal
+from helpers import ROOT, XY, F, long, model_of, survey
+from kinds import KINDS, SMALL_SURVEY
+from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import statsmodels_glgm as smg
@@ -24,6 +26,7 @@ from statsmodels_glgm._util.threads import in_two_threads
 from statsmodels_glgm._util.tuning import Tuning
 from statsmodels_glgm.families.averaging import Averaging
 from statsmodels_glgm.inference.posterior import latent_effects
+from statsmodels_glgm.inference.problem import Problem
 
 DATA, NEW = survey(n=60), survey(n=300, seed=1)
 HELD = {"sigma2": 1.0, "phi": 0.15}
@@ -167,6 +170,32 @@ def test_threads_do_not_change_the_draws(monkeypatch):
         monkeypatch.setattr(latent_effects, "in_two_threads", map)
         assert_array_equal(prediction.sample(200), draws)
     assert len(np.unique(draws[:, 0])) == 200
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "vecchia",
+        *map(long, ["crossed groups", "areal in time", "joint vecchia", "joint areal"]),
+    ],
+)
+@SMALL_SURVEY
+def test_threads_do_not_change_a_monte_carlo_fit(name, monkeypatch):
+    """Agreement with ourselves: the same draws, in one thread and in two."""
+    kind = replace(KINDS[name], fit={"method": "mcml"})
+    one = kind.fitted(kind.data())
+    assert "two threads" not in one.fit_history["route"]["shortcuts"]
+    llf = one.llf
+    monkeypatch.setattr(Problem, "uses_two_threads", True)
+    two = kind.fitted(kind.data())
+    assert_allclose(two.params, one.params, rtol=1e-6)
+    assert_allclose(two.bse, one.bse, rtol=1e-6)
+    assert two.llf == pytest.approx(llf, abs=1e-6)
+
+
+def test_a_thread_keeps_the_callers_handling_of_overflow():
+    with np.errstate(over="ignore"):
+        assert list(in_two_threads(np.exp, [1e3] * 4)) == [np.inf] * 4
 
 
 def test_interleaved_streams_give_blas_its_threads_back():

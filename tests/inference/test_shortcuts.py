@@ -26,6 +26,7 @@ AS_IF_LARGE = Tuning(
     compiled_pairs_from=1,
     single_precision_from=1,
     short_chains_from=1,
+    threaded_units_from=1,
 )
 
 

@@ -18,12 +18,15 @@ noisier wherever the data at a site say little.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 
 from ..._util.arrays import FloatArray, blocks
+from ..._util.threads import in_two_threads
 from ...latent.linalg.matrix import matmul
 from ..approximations import laplace
 from ..approximations.approximation import Approximation
@@ -159,25 +162,43 @@ class MonteCarloObjective(Objective):
                     alpha_response[units].T, f
                 )
         log_ratio += moved.log_normaliser - self._base.log_normaliser
-        self._tick("Monte Carlo likelihood")
         information = (
             design.T * curvature / total_weight
         ) @ design + alpha_response.T @ mean_response
         return _Reweighted(log_ratio, scores, information)
 
+    def _reweigh_each(self, points: list[FloatArray], order: int) -> list[_Reweighted]:
+        """Return `_reweigh` at each of the `points`; a large problem does two at a time."""
+        work = partial(self._reweigh, order=order)
+        if self._problem.uses_two_threads:
+            results = in_two_threads(work, points, alone=0)
+        else:
+            results = map(work, points)
+        reweighted = []
+        for result in results:
+            reweighted.append(result)
+            self._tick("Monte Carlo likelihood")
+        return reweighted
+
+    def _on_both_sides(
+        self, x: FloatArray, moves: Iterable[FloatArray], order: int
+    ) -> list[tuple[_Reweighted, _Reweighted]]:
+        """Return the weighted draws at ``x + move`` and at ``x - move``, for each move."""
+        points = [x + sign * move for move in moves for sign in (1, -1)]
+        ends = self._reweigh_each(points, order)
+        return list(zip(ends[0::2], ends[1::2], strict=True))
+
     def value(self, x: FloatArray) -> float:
         """Return the estimate at `x`, or minus infinity if the weights are too uneven."""
-        draws = self._reweigh(x, order=0)
+        (draws,) = self._reweigh_each([x], order=0)
         return draws.value if draws.overlap >= _LEAST_OVERLAP else -np.inf
 
     def _differences(self, x: FloatArray) -> _Differences:
         """Weight the draws at `x` and at its finite-difference steps, caching the last."""
         if not (self._differenced and np.array_equal(x, self._differenced[0])):
-            ends = [
-                (self._reweigh(x + move, 1), self._reweigh(x - move, 1))
-                for move in self._moves
-            ]
-            self._differenced = x, _Differences(self._reweigh(x, 2), ends, self._steps)
+            (centre,) = self._reweigh_each([x], order=2)
+            ends = self._on_both_sides(x, self._moves, order=1)
+            self._differenced = x, _Differences(centre, ends, self._steps)
         return self._differenced[1]
 
     @property
@@ -213,9 +234,10 @@ class MonteCarloObjective(Objective):
             information[:p, p + j] = information[p + j, :p] = change / (2 * h[j])
             second_differences[j] = 2 * centre.value - up.value - down.value
             information[p + j, p + j] = second_differences[j] / h[j] ** 2
-        for i, j in combinations(range(len(h)), 2):
-            move = moves[i] + moves[j]
-            ends = self._reweigh(x + move, 0).value + self._reweigh(x - move, 0).value
+        pairs = list(combinations(range(len(h)), 2))
+        corners = self._on_both_sides(x, (moves[i] + moves[j] for i, j in pairs), 0)
+        for (i, j), (up, down) in zip(pairs, corners, strict=True):
+            ends = up.value + down.value
             cross = (
                 2 * centre.value - ends - second_differences[i] - second_differences[j]
             ) / (2 * h[i] * h[j])

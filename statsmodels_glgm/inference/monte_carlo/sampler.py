@@ -24,11 +24,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..._util.arrays import IN_CACHE, BoolArray, FloatArray, blocks
+from ..._util.threads import in_two_threads
 from ..approximations.approximation import Approximation
 from ..problem import Tick, silent
 from .jumps import Jumps
@@ -191,19 +192,42 @@ class Sampler:
         A trajectory rotates by about a quarter turn, which would give an independent draw if
         the target were Gaussian.
         """
-        rng = self.rng
-        z = self._z.copy()
-        force = self._force
         # Varied step sizes avoid resonance and let a chain leave a steep tail.
-        step = np.pi / 2 / self.steps * rng.uniform(0.75, 1.25, CHAINS)
-        cos = np.cos(step)
-        sin = np.sin(step)
-        kick = step * self._temperature
-        momentum = rng.standard_normal(z.shape)
-        before = _energy(z, momentum) - self._temperature * self._remainder
+        step = np.pi / 2 / self.steps * self.rng.uniform(0.75, 1.25, CHAINS)
+        momentum = self.rng.standard_normal(self._z.shape)
+        allowance = self.rng.standard_exponential(CHAINS)
+        move = partial(self._move_chains, step, momentum, allowance)
+        if self.approximation.data.problem.uses_two_threads:
+            halves = slice(CHAINS // 2), slice(CHAINS // 2, CHAINS)
+            accepted = np.concatenate(list(in_two_threads(move, halves, alone=0)))
+        else:
+            accepted = move(slice(CHAINS))
+        if len(self._jumps.units):
+            self._jump()
+        self.tick("sampling")
+        return accepted
+
+    def _move_chains(
+        self,
+        step: FloatArray,
+        momentum: FloatArray,
+        allowance: FloatArray,
+        chains: slice,
+    ) -> BoolArray:
+        """Follow the trajectories of these `chains`, and return which were accepted.
+
+        A trajectory is accepted if its energy rises by less than its chain's `allowance`.
+        """
+        z = self._z[:, chains].copy()
+        momentum = np.ascontiguousarray(momentum[:, chains])
+        force = self._force[:, chains]
+        cos = np.cos(step[chains])
+        sin = np.sin(step[chains])
+        kick = step[chains] * self._temperature
+        before = _energy(z, momentum) - self._temperature * self._remainder[chains]
         with np.errstate(over="ignore", invalid="ignore"):  # divergences are rejected
             for k in range(self.steps):
-                for rows in blocks(len(z), CHAINS, cells=IN_CACHE):
+                for rows in blocks(len(z), len(kick), cells=IN_CACHE):
                     pushed = momentum[rows] + (kick if k else kick / 2) * force[rows]
                     momentum[rows] = cos * pushed - sin * z[rows]
                     z[rows] = cos * z[rows] + sin * pushed
@@ -212,13 +236,10 @@ class Sampler:
             momentum += kick / 2 * force
             remainder = self.approximation.total_remainder(delta)
             after = _energy(z, momentum) - self._temperature * remainder
-            accepted = after - before < rng.standard_exponential(CHAINS)
-        self._z = np.where(accepted, z, self._z)
-        self._force = np.where(accepted, force, self._force)
-        self._remainder = np.where(accepted, remainder, self._remainder)
-        if len(self._jumps.units):
-            self._jump()
-        self.tick("sampling")
+            accepted = after - before < allowance[chains]
+        np.copyto(self._z[:, chains], z, where=accepted)
+        np.copyto(self._force[:, chains], force, where=accepted)
+        np.copyto(self._remainder[chains], remainder, where=accepted)
         return accepted
 
     def _jump(self) -> None:

@@ -54,9 +54,9 @@ def prepare_ep_search(
         ):
             maximum = None
     if maximum:
-        guess = laplace.mode(maximum.x).mean
+        effects = laplace.mode(maximum.x).mean
         laplace.release()
-        return ep.EPObjective(problem, tick, maximum, guess), Starts([maximum.x])
+        return ep.EPObjective(problem, tick, maximum, effects), Starts([maximum.x])
 
     def more() -> list[FloatArray]:
         """Return further starts from the scan, for use if EP's first maximum is doubtful."""
