@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import pickle
-import signal
-import threading
 from collections.abc import Callable, Iterator, Set
 from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
-from .progress import note_progress, progress_bar
+from .interrupts import deferring_interrupts
+from .progress import note_progress, progress_bar, temporary_stage
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 # Numba has no folder for its cache, the disk is full, or a file in it was cut short.
 _CACHE_FAILURES = (RuntimeError, OSError, EOFError, pickle.UnpicklingError)
 
-_COMPILING = "compiling, which is needed once after installing"
+_COMPILING = "compiling once after installing"
 
 
 @contextmanager
@@ -30,30 +29,11 @@ def _announcing_compilation() -> Iterator[None]:
             note_progress(_COMPILING)
 
         def on_end(self, ended: Any) -> None:
-            note_progress(_COMPILING)
+            """Do nothing, as one function's compiling may end within another's."""
 
-    with progress_bar(None), event.install_listener("numba:compile", Announcer()):
+    listening = event.install_listener("numba:compile", Announcer())
+    with progress_bar(None), temporary_stage(), listening:
         yield
-
-
-@contextmanager
-def _deferring_interrupts() -> Iterator[None]:
-    """Hold back Ctrl-C until the end of the block.
-
-    The compiler calls back into Python, where a KeyboardInterrupt would be lost.
-    """
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or handler is None:
-        yield
-        return
-    received = []
-    signal.signal(signal.SIGINT, lambda number, frame: received.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if received:
-            signal.raise_signal(signal.SIGINT)
 
 
 def compiled(
@@ -102,7 +82,7 @@ def compiled(
         nonlocal is_loaded
         if is_loaded:
             return run(*args, **kwargs)
-        with _announcing_compilation(), _deferring_interrupts():
+        with deferring_interrupts(), _announcing_compilation():
             result = run(*args, **kwargs)
         is_loaded = True
         return result

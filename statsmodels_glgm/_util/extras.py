@@ -5,6 +5,8 @@ from __future__ import annotations
 import importlib
 from types import ModuleType
 
+from .interrupts import deferring_interrupts
+
 
 def optional(module: str, extra: str) -> ModuleType:
     """Import `module`, or raise an ImportError that names the pip `extra` which has it.
@@ -13,7 +15,8 @@ def optional(module: str, extra: str) -> ModuleType:
     so that the rest works without it.
     """
     try:
-        return importlib.import_module(module)
+        with deferring_interrupts():
+            return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
         raise ImportError(

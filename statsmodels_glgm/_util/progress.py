@@ -13,15 +13,13 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
 
-from .messages import quietly
+from .bar import Bar, shown_bar
 
 # A bar that nobody has asked for appears after so many seconds.
 _DELAY = 2.0
 # However many steps are done, this share of the usual number is taken to be left.
 _LEAST_LEFT = 0.25
-_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} so far, about {remaining} left"
 
 
 @dataclass
@@ -31,21 +29,22 @@ class _Portion:
     `bar` is None if nothing is shown. A `label` comes before the name of any inner stage.
     """
 
-    bar: Any
+    bar: Bar | None
     position: float
     end: float
     steps: float
     label: str | None = None
     #: Whether the number of steps is known exactly.
     is_counted: bool = False
+    #: Whether it has no steps of its own, so that work within it may use the whole bar.
+    is_idle: bool = False
     done: int = 0
 
     def show(self, stage: str) -> None:
         """Name the stage, and redraw the bar at this portion's position."""
         if self.bar is not None:
             name = stage if self.label in (None, stage) else f"{self.label}, {stage}"
-            self.bar.set_description_str(name, refresh=False)
-            self.bar.update(max(self.position - self.bar.n, 0.0))
+            self.bar.move(self.position, name)
 
     def step(self, stage: str) -> None:
         """Move on by one step's share of the stretch that is left."""
@@ -86,6 +85,19 @@ def note_progress(stage: str) -> None:
         current.show(stage)
 
 
+@contextmanager
+def temporary_stage() -> Iterator[None]:
+    """Show the present stage again when the block ends, if it has named another."""
+    current = _CURRENT.get()
+    if current is None or (bar := current.bar) is None:
+        yield
+        return
+    stage = bar.stage
+    yield
+    if bar.stage != stage:
+        bar.move(0.0, stage)
+
+
 def without_bar() -> AbstractContextManager[None]:
     """Return a context in which work shows no automatic bar, as in a worker."""
     return _within(_Portion(None, 0.0, 1.0, 1))
@@ -119,27 +131,50 @@ def progress_bar(
     appears after two seconds, if anyone can see it. Within another bar's work, such a block
     then only names its stages on that bar.
     """
-    if progress is None and _CURRENT.get():
+    outer = _CURRENT.get()
+    if progress is None and outer and outer.bar and outer.is_idle:
+        with _filling(outer.bar, total, stage or outer.label, steps) as tick:
+            yield tick
+        outer.bar.restart()
+        outer.show(outer.label or "")
+    elif progress is None and outer:
         with portion(0.0):
             yield _tick
-        return
-    if progress is False or (progress is None and not _someone_is_watching()):
+    elif progress or (progress is None and _someone_is_watching()):
+        with (
+            shown_bar(stage or "starting", 0 if progress else _DELAY) as bar,
+            _filling(bar, total, stage, steps) as tick,
+        ):
+            yield tick
+    else:
         with without_bar():
             yield _tick
-        return
-    with quietly():  # a notebook without widgets gets a text bar
-        from tqdm.auto import tqdm
 
-    # With miniters=0 any step redraws the clock. Without smoothing, the time that is left
-    # follows from the average rate since the start.
-    options = {"miniters": 0, "smoothing": 0, "leave": False, "bar_format": _FORMAT}
-    delay = 0 if progress else _DELAY
-    with tqdm(desc=stage or "starting", total=1.0, delay=delay, **options) as bar:
-        whole = _Portion(bar, 0.0, 1.0, total or steps, stage, total is not None)
-        if total is None:
-            with _within(whole):
-                yield _tick
-            return
-        # Only the caller's own steps count, and not those of the work within them.
-        with _within(_Portion(bar, 0.0, 0.0, 1, stage)):
-            yield whole.step
+
+@contextmanager
+def _filling(
+    bar: Bar, total: int | None, stage: str | None, steps: float
+) -> Iterator[Callable[[str], None]]:
+    """Give the block the whole of `bar`. The other arguments are as in `progress_bar`."""
+    is_counted = total is not None
+    bar.restart(is_counted)
+    whole = _Portion(bar, 0.0, 1.0, total or steps, stage, is_counted)
+    # If the steps are counted, those of the work within them do not move the bar.
+    with _within(_Portion(bar, 0.0, 0.0, 1, stage) if is_counted else whole):
+        yield whole.step if is_counted else _tick
+
+
+@contextmanager
+def running_clock(stage: str) -> Iterator[None]:
+    """Show the time so far, for work whose parts cannot be weighed in advance.
+
+    Each part that has a `progress_bar` shows its own share and time left in turn.
+    """
+    if _CURRENT.get() or not _someone_is_watching():
+        yield
+        return
+    with (
+        shown_bar(stage, _DELAY) as bar,
+        _within(_Portion(bar, 0.0, 0.0, 1, stage, is_idle=True)),
+    ):
+        yield

@@ -11,6 +11,8 @@ from itertools import chain, islice
 from threading import RLock
 from typing import TypeVar
 
+from .interrupts import deferring_interrupts
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -30,7 +32,8 @@ class _OneBlasThread:
     @contextmanager
     def held(self) -> Iterator[None]:
         """Limit BLAS to one thread within the block, and until all holders have left."""
-        from threadpoolctl import threadpool_limits
+        with deferring_interrupts():
+            from threadpoolctl import threadpool_limits
 
         with self._lock:
             if not self._holders:

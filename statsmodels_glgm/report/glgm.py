@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._util.markup import Summary
 from .._util.messages import warn
 from .._util.parameters import Role
+from .._util.progress import running_clock
 from ..fitted.base import FitDefect
 from ..fitted.interval_widths import narrowness_note
 from ..inference.checks.fit_checks import MONTE_CARLO_CHECKS
@@ -325,6 +326,7 @@ def _r2_figures(results: Any, with_partial: bool, notes: list[str]) -> pd.DataFr
     return block
 
 
+@running_clock("summary")
 def of_hurdle(
     results: Any, alpha: float, correlations: pd.DataFrame | None = None
 ) -> Summary:
@@ -378,6 +380,7 @@ def of_hurdle(
     return first_style(parts["positive"], content, alpha)
 
 
+@running_clock("summary")
 def describe(
     results: Any,
     yname: str | None,

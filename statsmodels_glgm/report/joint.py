@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from .._util.progress import running_clock
 from ..prediction.effects.mixin import variance_table
 from .glgm import (
     as_text,
@@ -82,6 +83,7 @@ def _notes(results: Any) -> list[str]:
     ]
 
 
+@running_clock("summary")
 def of_joint(results: Any, alpha: float) -> Summary:
     """Return the summary of a joint model."""
     fit = results._fit
@@ -126,6 +128,7 @@ def of_joint(results: Any, alpha: float) -> Summary:
     return first_style(first, content, alpha)
 
 
+@running_clock("summary")
 def of_correlated_hurdle(results: Any, alpha: float) -> Summary:
     """Return the summary of a hurdle whose fields are correlated."""
     return of_hurdle(

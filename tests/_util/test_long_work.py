@@ -10,6 +10,7 @@ import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -20,7 +21,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import statsmodels_glgm as smg
-from statsmodels_glgm._util import messages, progress
+from statsmodels_glgm._util import bar, messages, progress
 from statsmodels_glgm._util.parallel import run_all
 from statsmodels_glgm._util.threads import in_two_threads
 from statsmodels_glgm._util.tuning import Tuning
@@ -68,14 +69,15 @@ def everything(model):
 def test_an_interrupt_anywhere_leaves_nothing_behind(monkeypatch):
     stages, stop = [], [None]
 
-    def update(bar, n=1):
-        stages.append(bar.desc)
+    def update(display, n=1):
+        stages.append(display.desc)
         if len(stages) == stop[0]:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(progress, "_someone_is_watching", lambda: True)
     monkeypatch.setattr(tqdm.std.tqdm, "update", update)
     monkeypatch.setattr(tqdm.std.tqdm, "monitor_interval", 0)
+    monkeypatch.setattr(bar, "_REDRAW_AFTER", 1e4)
     with threadpool_limits(2):
         expected, before = (
             everything(threaded(model_of(DATA))),
@@ -94,9 +96,10 @@ def test_an_interrupt_anywhere_leaves_nothing_behind(monkeypatch):
         assert everything(model) == expected
 
 
-def test_the_bar_of_draws_knows_their_number(capsys):
+def test_the_bar_of_draws_knows_their_number(capsys, shown):
     model_of(DATA).fit().get_prediction(NEW, progress=True).sample(40)
-    assert "drawing:   0%" in (shown := capsys.readouterr().err) and "left" in shown
+    assert "drawing: 00:00 so far" in capsys.readouterr().err
+    assert shown[-1] == ("drawing", pytest.approx(1))
 
 
 @pytest.fixture
@@ -104,9 +107,9 @@ def shown(monkeypatch):
     """The stage and the share that is done, at each redrawing of a bar."""
     seen, update = [], tqdm.std.tqdm.update
 
-    def recording(bar, n=1):
-        update(bar, n)
-        seen.append((bar.desc, bar.n))
+    def recording(display, n=1):
+        update(display, n)
+        seen.append((display.desc, display.n))
 
     monkeypatch.setattr(tqdm.std.tqdm, "update", recording)
     return seen
@@ -130,6 +133,89 @@ def test_the_bar_of_many_refits_counts_them_and_not_their_steps(shown):
         *(0, 0.25, 0.5, 0.75, 1)
     ]
     assert any(stage.endswith(", Laplace") for stage, _ in shown)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The time that a bar sees, which a test sets."""
+    time = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(bar, "monotonic", lambda: time.now)
+    return time
+
+
+def test_a_slow_first_step_is_not_taken_for_the_rate_of_the_work(clock, capsys):
+    with bar.shown_bar("drawing", 0) as shown:
+        shown.restart(is_counted=True)
+        clock.now = 600.0
+        shown.move(0.01, "drawing")
+        assert shown.seconds_left() is None
+        clock.now = 602.0
+        shown.move(0.03, "drawing")
+        assert shown.seconds_left() == pytest.approx(97)
+        shown._display.refresh()
+    assert re.search(r"drawing:   3%.*about 01:37 left", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(("share", "left"), [(0.05, None), (0.25, 30), (0.99, None)])
+def test_a_search_has_no_time_left_at_its_start_or_if_it_overruns(share, left, clock):
+    with bar.shown_bar("searching", 1e4) as shown:
+        clock.now = 10.0
+        shown.move(share, "searching")
+        assert shown.seconds_left() == left
+
+
+def test_the_clock_runs_during_a_long_step(monkeypatch):
+    redrawn = threading.Event()
+    monkeypatch.setattr(bar, "_REDRAW_AFTER", 0.01)
+    monkeypatch.setattr(bar.Bar, "redraw", lambda self: redrawn.set())
+    with progress.progress_bar(True):
+        assert redrawn.wait(60)
+
+
+def test_a_summary_has_one_bar_which_its_parts_fill_in_turn(shown, monkeypatch):
+    results = model_of(DATA).fit()
+    monkeypatch.setattr(progress, "_someone_is_watching", lambda: True)
+    results.summary()
+    for part in ("log-likelihood", "refitting"):
+        assert max(share for stage, share in shown if stage.startswith(part)) > 0.3
+    assert shown[-1] == ("summary", 0)
+
+
+def test_a_passing_stage_gives_way_to_the_one_before(shown):
+    with progress.progress_bar(True) as tick:
+        tick("sampling")
+        with progress.temporary_stage():
+            progress.note_progress("compiling")
+    assert [stage for stage, _ in shown] == ["sampling", "compiling", "sampling"]
+
+
+DURING_AN_IMPORT = """
+import os, signal, sys, numpy as np
+from statsmodels_glgm._util.exponentials import exp, large_work
+from statsmodels_glgm._util.extras import optional
+
+class Interrupter:
+    def find_spec(self, name, path, target):
+        if name in ("numba.np.ufunc", "matplotlib.colors"):
+            os.kill(os.getpid(), signal.SIGINT)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.meta_path.insert(0, Interrupter())
+with large_work():
+    for work in (lambda: exp(np.zeros(1)), lambda: optional("matplotlib", "plot")):
+        try:
+            work()
+        except KeyboardInterrupt:
+            print("stopped")
+    print(exp(np.ones(1)).round(3), sys.modules["matplotlib"].colors.to_hex("r"))
+"""
+
+
+@pytest.mark.long
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+def test_ctrl_c_does_not_leave_a_package_half_imported():
+    said = subprocess.check_output([sys.executable, "-c", DURING_AN_IMPORT], text=True)
+    assert said == "stopped\nstopped\n[2.718] #ff0000\n"
 
 
 FIRST_CALL = """

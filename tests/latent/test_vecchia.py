@@ -216,7 +216,7 @@ def test_a_fit_takes_more_neighbours_unless_the_user_chose_them():
     model = smg.glgm("y ~ 1", data, approx="vecchia", **options)
     results = model.fit()
     taken = results.model.neighbors
-    assert taken >= 30 and model.neighbors == 20
+    assert taken in (30, 40, 45, 60, 80) and model.neighbors == 20
     assert f"{taken} neighbors" in " ".join(str(results.summary()).split())
     assert np.abs((results.params - exact.params) / exact.bse).max() < 0.5
     assert results.model.loglike(results.params) == pytest.approx(results.llf)
@@ -224,6 +224,30 @@ def test_a_fit_takes_more_neighbours_unless_the_user_chose_them():
     assert loaded.model.neighbors == taken
     assert_allclose(loaded.predict(NEW), results.predict(NEW))
     assert_allclose(pickle.loads(pickle.dumps(model)).fit().params, results.params)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize(
+    ("other", "used"),
+    [
+        ({"approx": "vecchia", "neighbors": 10}, "10 and 15 neighbors,"),
+        ({"approx": "exact"}, "15 neighbors and the exact covariance,"),
+    ],
+)
+def test_a_comparison_says_if_the_neighbours_differ_and_its_remedy_works(other, used):
+    data, alike = smooth_survey()[:120], {"approx": "vecchia", "neighbors": 15}
+    large = smg.glgm("y ~ east", data, coords=XY, **alike).fit()
+    table = smg.compare(smg.glgm("y ~ 1", data, coords=XY, **other).fit(), large)
+    text = " ".join(str(table).split())
+    assert table.pvalue.isna().all() and "are not approximated alike" in text
+    assert used in text and "approx='vecchia' and neighbors=15." in text
+    table = smg.compare(smg.glgm("y ~ 1", data, coords=XY, **alike).fit(), large)
+    assert table.pvalue.notna().any() and "neighbors" not in str(table)
+    assert "neighbors" not in str(
+        smg.compare(
+            smg.glgm("y ~ 1 + (1 | g)", data.assign(g=data.index % 9)).fit(), large
+        )
+    )
 
 
 def test_a_fit_that_cannot_afford_more_neighbours_warns():

@@ -191,6 +191,31 @@ def _bootstrap_pvalue(
     return pvalue, f"The p-value is from {used} usable bootstrap samples of {size}."
 
 
+def _neighbor_counts(fit: Fit) -> tuple[int | None, ...]:
+    """Return the distinct numbers of Vecchia's neighbours in the fit; None means exact."""
+    with_fields = (part for part in fit.likelihood_parts if part.structure.processes)
+    return tuple(dict.fromkeys(part.neighbors for part in with_fields))
+
+
+def _differ_in_neighbors(fits: list[Fit]) -> bool:
+    """Return True if the fits that have a field do not all approximate it alike."""
+    return len(set(filter(None, map(_neighbor_counts, fits)))) > 1
+
+
+def _neighbors_note(fits: list[Fit]) -> str:
+    """Say how the fits' approximations of their fields differ, and how to make them alike."""
+    counts = {count for fit in fits for count in _neighbor_counts(fit)}
+    numbers = sorted(filter(None, counts))
+    shown = " and ".join(map(str, numbers)) + " neighbors"
+    if None in counts:
+        shown += " and the exact covariance"
+    return (
+        f"The fields use {shown}, so part of any difference in llf or aic is due to "
+        "Vecchia's approximation. Refit the models with approx='vecchia' and "
+        f"neighbors={numbers[-1]}."
+    )
+
+
 def _test(
     first: Fit, second: Fit, bootstrap: int, seed: int, n_jobs: int | None
 ) -> tuple[dict[str, float], str]:
@@ -203,6 +228,8 @@ def _test(
     4. Take the p-value from large-sample theory, or from `bootstrap` simulated data sets.
     """
     if (nested := _order_by_nesting(first, second)) is None:
+        if _differ_in_neighbors([first, second]):
+            return {}, "no test is made, as their fields are not approximated alike."
         return {}, "no test is made, as neither is known to be nested in the other."
     small, large, pairs = nested
     if small.likelihood is None or large.likelihood is None:
@@ -234,6 +261,8 @@ def _comparability_notes(fits: list[Fit]) -> list[str]:
             f"{shown} fits are mixed, so part of any difference in llf or aic is due to "
             "the methods. Refit the models by one method."
         )
+    if _differ_in_neighbors(fits):
+        notes.append(_neighbors_note(fits))
     if len({fit.family.is_discrete for fit in fits}) > 1:
         notes.append(
             "Discrete and continuous families are mixed. The likelihood of one is a "

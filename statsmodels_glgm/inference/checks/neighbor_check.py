@@ -16,10 +16,8 @@ from ..problem import Problem, Tick, silent
 # The largest acceptable values of `NeighborEffect.estimates` and `NeighborEffect.effects`.
 _MOST_IN_ESTIMATES = 0.5
 _MOST_IN_EFFECTS = 0.2
-# A fit that has too few neighbours tries for this share of those limits, by multiplying their
-# number by a factor within these bounds.
+# A fit that has too few neighbours tries for this share of those limits.
 _AIM = 0.7
-_LEAST_GROWTH, _MOST_GROWTH = 1.5, 2.0
 
 
 @dataclass(frozen=True)
@@ -42,14 +40,14 @@ class NeighborEffect:
     def enough(self, used: int) -> int:
         """Return a number of neighbours that should pass, if `used` of them have not.
 
-        The changes fall about as the inverse square of that number.
+        The changes fall about as the inverse square of that number. It grows by a half or is
+        doubled, so that related models tend to end with the same number, and can be compared.
         """
         excess = max(
             self.estimates / _MOST_IN_ESTIMATES, self.effects / _MOST_IN_EFFECTS
         )
-        return round(
-            used * np.clip(np.sqrt(excess / _AIM), _LEAST_GROWTH, _MOST_GROWTH)
-        )
+        growth = 1.5 if excess / 1.5**2 <= _AIM else 2
+        return round(growth * used)
 
 
 def neighbor_effect(

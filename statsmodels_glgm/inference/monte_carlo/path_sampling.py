@@ -28,6 +28,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._util.arrays import FloatArray
+from ..._util.progress import portion
 from ..approximations.approximation import Approximation
 from ..approximations.tilted import Tilted
 from ..problem import Tick, silent
@@ -120,11 +121,13 @@ def log_likelihood(
     by_chain = weights[-1] * _excess_estimator(base, 1.0)(draws.first(ITERATIONS))
     target = _TARGET_ERROR / np.sqrt(len(roots))
     steps = 2
-    for temperature, weight in zip(roots[:-1] ** power, weights[:-1], strict=True):
-        sampler = Sampler(base, rng, tick, temperature, steps)
-        by_chain += weight * _estimate_excess(
-            sampler, _excess_estimator(base, temperature), target / weight
-        )
+    inner = list(zip(roots[:-1] ** power, weights[:-1], strict=True))
+    for done, (temperature, weight) in enumerate(inner):
+        with portion(1 / (len(inner) - done), ITERATIONS):
+            sampler = Sampler(base, rng, tick, temperature, steps)
+            by_chain += weight * _estimate_excess(
+                sampler, _excess_estimator(base, temperature), target / weight
+            )
         steps = sampler.steps
     error = np.std(by_chain, ddof=1) / np.sqrt(CHAINS)
     return base.tilted_likelihood + float(np.mean(by_chain)), float(error)

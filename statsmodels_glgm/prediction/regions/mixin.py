@@ -117,9 +117,9 @@ def _warn_of_unlabelled(
     weights = np.nan_to_num(row_weights) * complete
     if count := np.count_nonzero(lost := weights[list(regions.unlabelled)]):
         warn(
-            f"{count:,} rows have no label in by, so no region counts them. They hold "
-            f"{100 * lost.sum() / weights.sum():.3g}% of all the weight. Label them, or "
-            "give them a weight of zero.",
+            f"{count:,} rows with a weight have no label in by, so no region counts them. "
+            f"They hold {100 * lost.sum() / weights.sum():.3g}% of all the weight. Label "
+            "them, or give them a weight of zero.",
             ValueWarning,
         )
 
