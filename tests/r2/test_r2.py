@@ -64,8 +64,11 @@ def test_the_three_measures_from_draws_of_the_field(kind):
     assert 1 - full.partial_r2() == pytest.approx(
         left / sampled(reduced), rel=tolerance
     )
+    # The package's own reduced fit has the same estimates, but may take fewer draws.
+    assert_allclose(full._fit.intercept_only().found.x, reduced._fit.found.x, atol=1e-9)
+    error = full.r2_table().mc_error["partial_r2"]
     assert full.partial_r2(reduced=reduced) == pytest.approx(
-        full.partial_r2(), abs=1e-9
+        full.partial_r2(), abs=3 * error
     )
 
 
