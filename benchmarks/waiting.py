@@ -179,25 +179,24 @@ def space_time():
 
 
 def watch_the_bar():
-    """Return a list that collects the time and the share done, whenever a bar moves."""
-    import tqdm
+    """Return a list that collects the time and the bar's time left, at each redrawing."""
+    from statsmodels_glgm._util.bar import Bar
 
-    moves, update = [], tqdm.std.tqdm.update
+    moves, redraw = [], Bar.redraw
 
-    def recording(bar, n=1):
-        update(bar, n)
-        moves.append((time.perf_counter(), bar.n))
+    def recording(bar):
+        redraw(bar)
+        moves.append((time.perf_counter(), bar.seconds_left() or np.nan))
 
-    tqdm.std.tqdm.update = recording
+    Bar.redraw = recording
     return moves
 
 
 def report_estimates_of_time(moves, start, seconds):
     """Print the time left by the bar over the true one, at each quarter of the work."""
-    times, shares = np.transpose(moves)
+    times, left = np.transpose(moves)
     at = np.searchsorted(times - start, seconds * np.array([0.25, 0.5, 0.75])) - 1
-    elapsed = times[at] - start
-    ratios = elapsed * (1 / shares[at] - 1) / (seconds - elapsed)
+    ratios = left[at] / (start + seconds - times[at])
     print("\ntime left, by the bar over the truth:", ratios.round(2), file=sys.stderr)
 
 
