@@ -71,7 +71,11 @@ def diagnostic_blocks(influence: Influence, rows: pd.Index) -> list[pd.DataFrame
     if fit.family.is_ordinal:  # one category in a row cannot show a dispersion
         dispersion = dispersion[:0]
     blocks = spread, dispersion, influential
-    return [block.map("{:.4g}".format) for block in blocks if len(block)]
+    return [
+        block.map("{:.4g}".format).mask(block.isna(), "-")
+        for block in blocks
+        if len(block)
+    ]
 
 
 def dispersion_note(influence: Influence) -> list[str]:

@@ -78,7 +78,7 @@ def test_a_dispersion_without_degrees_of_freedom_is_withheld():
         nugget=True,
     )
     text = " ".join(str(model.fit(method="laplace").summary()).split())
-    assert "Dispersion nan nan" in text and "No dispersion is shown" in text
+    assert "Dispersion - -" in text and "No dispersion is shown" in text
 
 
 @pytest.mark.parametrize(
