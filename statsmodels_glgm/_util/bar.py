@@ -52,13 +52,13 @@ class Bar:
         The first step often includes work that is done only once, such as compiling. So the
         rate is measured from its end, as soon as there are later steps to measure.
         """
-        first, share, now = self._first, self.share, self._latest
+        first, share, latest = self._first, self.share, self._latest
         if first is None or not (self._is_counted or _EARLY <= share <= _LATE):
             return None
         first_time, first_share = first
-        if share > first_share and now - first_time >= _SHORTEST_MEASURE:
-            return (1 - share) * (now - first_time) / (share - first_share)
-        return (1 - share) * (now - self._start) / share if share >= _EARLY else None
+        if share > first_share and latest - first_time >= _SHORTEST_MEASURE:
+            return (1 - share) * (latest - first_time) / (share - first_share)
+        return (1 - share) * (latest - self._start) / share if share >= _EARLY else None
 
     def redraw(self) -> None:
         """Draw the bar, unless it is too early to show or was drawn a moment ago."""

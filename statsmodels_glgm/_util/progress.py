@@ -129,7 +129,7 @@ def progress_bar(
 
     There will be exactly `total` steps, or else about `steps`. With ``progress=None`` the bar
     appears after two seconds, if anyone can see it. Within another bar's work, such a block
-    then only names its stages on that bar.
+    then only names its stages on that bar. Within a `running_clock`, it fills that bar.
     """
     outer = _CURRENT.get()
     if progress is None and outer and outer.bar and outer.is_idle:
