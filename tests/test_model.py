@@ -189,7 +189,8 @@ def test_progress_and_disp(capsys):
     assert capsys.readouterr() == ("", "")
     model.fit(progress=True, disp=True)
     printed = capsys.readouterr()
-    assert "converged" in printed.out and "left" in printed.err
+    # A fast fit may end before the bar is drawn for a second time.
+    assert "converged" in printed.out and "starting: 00:00 so far" in printed.err
 
 
 def test_a_subclass_has_its_constructor_run_by_from_formula():

@@ -127,6 +127,17 @@ def test_the_bar_of_a_fit_moves_on_through_all_of_its_stages(method, approx, sho
     assert ("checking the neighbors" in stages) == (approx == "vecchia")
 
 
+def test_the_bar_of_a_fit_estimates_the_time_left(monkeypatch):
+    """The layouts are recorded, since tqdm skips those that come in quick succession."""
+    layouts = []
+    monkeypatch.setattr(
+        tqdm.std.tqdm, "update", lambda display, n: layouts.append(display.bar_format)
+    )
+    model_of(DATA).fit(progress=True)
+    assert "left" not in layouts[0]
+    assert any(re.search(r"%.*about \d\d:\d\d left", layout) for layout in layouts)
+
+
 def test_the_bar_of_many_refits_counts_them_and_not_their_steps(shown):
     model_of(DATA, fixed=HELD).fit(method="laplace").cross_validate(4, progress=True)
     assert np.unique(np.round([share for _, share in shown], 9)).tolist() == [
