@@ -34,6 +34,7 @@ def run(script, folder=None):
     )
 
 
+@pytest.mark.long
 def test_liberia_prints_the_known_figures():
     done = run("plot_02_liberia.py", data_path("liberia").parent)
     assert done.returncode == 0, done.stderr

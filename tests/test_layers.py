@@ -102,7 +102,8 @@ def code_of(tree):
     for node in ast.walk(tree):
         if isinstance(node, ast.Constant) and id(node) not in prose:
             yield str(node.value)
-        yield from (getattr(node, part, None) or "" for part in ("id", "attr", "arg"))
+        names = (getattr(node, part, None) for part in ("id", "attr", "arg"))
+        yield from filter(None, names)
 
 
 def test_only_the_terms_and_the_reports_name_the_latent_parameters():
@@ -131,15 +132,22 @@ def subclasses_in(package, *bases):
     return found
 
 
+@cache
+def calls_and_comparisons():
+    """Return the module and the source text of every call and comparison."""
+    return [
+        (module, ast.unparse(node))
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call | ast.Compare)
+    ]
+
+
 def modules_that_test_for(kinds):
     """Return the modules that ask whether an object is of one of these classes."""
     pattern = rf"(isinstance\(|type\().*(?<!model\.)\b({'|'.join(kinds)})\b"
     return {
-        module
-        for module, tree in TREES.items()
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Call | ast.Compare)
-        and re.match(pattern, ast.unparse(node))
+        module for module, text in calls_and_comparisons() if re.match(pattern, text)
     }
 
 

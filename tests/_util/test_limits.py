@@ -54,6 +54,7 @@ def test_the_limit_of_a_job_above_this_process(
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
+@pytest.mark.long
 def test_ulimit():
     run = subprocess.run(
         [sys.executable, "-c", UNDER_ULIMIT], capture_output=True, text=True
@@ -61,6 +62,7 @@ def test_ulimit():
     assert "ulimit leaves this process 1.0 GB. Use approx='vecchia'" in run.stderr
 
 
+@pytest.mark.long
 def test_workers_share_the_memory(monkeypatch):
     results = quick(survey("gaussian"), "gaussian")
     monkeypatch.setattr(memory, "total_memory", lambda: 2**20)

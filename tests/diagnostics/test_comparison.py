@@ -113,6 +113,7 @@ def test_profile_limits_are_where_the_likelihood_has_fallen(method, tolerance):
         assert results.llf - held.llf == pytest.approx(fall, abs=tolerance)
 
 
+@pytest.mark.long
 def test_profile_scales_and_names():
     results = quick(DATA)
     limits = results.conf_int(method="profile")

@@ -275,6 +275,7 @@ def test_meuse():
 
 
 @pytest.mark.filterwarnings("ignore:The Laplace approximation moves")
+@pytest.mark.long
 def test_trees():
     centres = [
         (x, y) for x in np.arange(12.5, 1000, 25) for y in np.arange(12.5, 500, 25)

@@ -245,6 +245,7 @@ def test_the_summary_and_compare_name_a_stopped_fit():
     )
 
 
+@pytest.mark.long
 def test_a_field_that_laplace_loses_is_found():
     rng = np.random.default_rng(1)
     data = survey("poisson", n=500, sigma2=1.5, phi=0.15)

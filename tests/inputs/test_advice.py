@@ -118,6 +118,7 @@ def advice_of(model, name):
 
 
 @pytest.mark.filterwarnings("ignore:.*(at a boundary|hardly determine)")
+@pytest.mark.long
 def test_a_field_without_signal_is_removed_as_advised():
     rng = np.random.default_rng(3)
     data = survey(n=80)

@@ -399,6 +399,7 @@ def test_no_spatial_signal(method):
     assert np.isfinite(results.get_prediction(param_uncertainty=True).se_mean).all()
 
 
+@pytest.mark.long
 def test_ranges_beyond_the_region_and_below_the_spacing():
     rng = np.random.default_rng(0)
     trend = COUNTS.assign(y=10 * COUNTS.east + 0.3 * rng.standard_normal(80))

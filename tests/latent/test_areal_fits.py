@@ -58,6 +58,7 @@ def test_laplace_against_the_reference(name):
     assert results.llf == pytest.approx(case["llf"], abs=0.01)
 
 
+@pytest.mark.long
 def test_a_mixing_of_one_is_an_ordinary_result():
     results = scotland().fit()  # any warning would be an error
     assert results.check().passed.all()

@@ -191,6 +191,7 @@ def test_an_unseen_group_is_drawn_from_the_prior(method):
     )
 
 
+@pytest.mark.long
 def test_diagnostics_and_validation_work_without_coordinates():
     results = cbpp_model().fit(method="laplace")
     table, exact = results.diagnostics(), results.diagnostics(exact=True)

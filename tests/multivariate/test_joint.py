@@ -328,6 +328,7 @@ def test_independent_responses_with_a_known_range_are_their_separate_fits():
     )
 
 
+@pytest.mark.long
 def test_a_correlated_nugget_is_the_error_of_gaussian_responses():
     rng, rows = np.random.default_rng(0), pair(0.5, 80)
     errors = rng.multivariate_normal([0, 0], [[0.3, -0.2], [-0.2, 0.3]], len(rows))
@@ -391,6 +392,7 @@ def test_shared_areal_terms_equal_dense_algebra(kind, factors):
     assert_allclose(results["b"].predict(rows), expected, atol=1e-6)
 
 
+@pytest.mark.long
 def test_responses_at_other_times_share_a_field_in_space_and_time():
     rows = pair(0.8, 90).assign(t=np.arange(90) % 3 + 2000.0)
     tables = {"a": rows[rows.t < 2002], "b": rows[rows.t > 2000]}

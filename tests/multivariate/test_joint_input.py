@@ -61,6 +61,7 @@ def test_separation_names_the_response():
         model.fit()
 
 
+@pytest.mark.long
 def test_tables_in_different_systems_are_refused_and_the_remedy_works():
     geopandas = pytest.importorskip("geopandas")
     points = geopandas.points_from_xy(5e5 + 1e4 * ROWS.east, 5e6 + 1e4 * ROWS.north)
@@ -163,6 +164,7 @@ def test_categories_of_a_field_are_matched_by_label():
 
 
 @expecting("The prior decides")
+@pytest.mark.long
 def test_a_prior_may_speak_of_one_response_or_of_all():
     prior = smg.Prior(sigma2=4.0, sigma2_b=2.0, corr_a_b=(0.9, 0.2))
     results = smg.joint(FORMULAS, ROWS, coords=XY).fit(prior=prior)
@@ -175,6 +177,7 @@ def test_a_prior_may_speak_of_one_response_or_of_all():
         assert statement in text
 
 
+@pytest.mark.long
 def test_the_results_say_where_a_member_is():
     results = smg.joint(FORMULAS, ROWS, coords=XY).fit()
     with pytest.raises(AttributeError, match=r"results\['a'\].glgm_r2"):

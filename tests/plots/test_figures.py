@@ -74,6 +74,7 @@ def test_axes_have_units_room_and_the_regions_shape(prediction):
     assert drawn.x0 >= 0 and drawn.x1 <= width and drawn.height > 0.8 * height
 
 
+@pytest.mark.long
 def test_boundaries(results, prediction):
     box = gpd.GeoSeries([shapely.box(4.5e5, 9.0e6, 5e5, 9.15e6)], crs=32736)
     for plot in (prediction.plot, results.plot_observed_map, results.plot_residual_map):

@@ -137,6 +137,7 @@ def test_piephos_negative_share_for_counts_is_explained():
     assert "rows with small means" in text_of(tiny.piepho_r2())
 
 
+@pytest.mark.long
 def test_a_fitted_total_far_from_the_observed_is_noted_and_the_advice_works():
     rng = np.random.default_rng(0)
     group = np.repeat(np.arange(100), 2)

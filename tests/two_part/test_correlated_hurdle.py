@@ -38,6 +38,7 @@ def by_hand():
     return smg.joint(formulas, tables, family=families, **OPTIONS).fit(method="ep")
 
 
+@pytest.mark.long
 def test_it_is_the_joint_model_of_presence_and_amount():
     results = fitted()
     assert results.aic == pytest.approx(by_hand().aic, abs=1e-4)

@@ -45,6 +45,7 @@ def by_boat():
     return fit(catches(), **HELD)
 
 
+@pytest.mark.long
 def test_exact_deletion_is_the_prediction_of_a_fit_without_the_row():
     rows = catches(n=24)
     found = fit(rows, **HELD).diagnostics(exact=True).resid_deletion
