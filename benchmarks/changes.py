@@ -66,6 +66,11 @@ def regions(cells):
     return lambda: results.get_prediction(grid).aggregate(region, "Population")
 
 
+def draws(cells):
+    prediction = waiting.tanzania().fit().get_prediction(waiting.cells(cells))
+    return lambda: prediction.sample(500)
+
+
 def map_on_dask():
     from distributed import Client
 
@@ -99,6 +104,7 @@ WORK = {
     "prior+map": lambda: fit_and_map(30_000, prior="weak"),
     "regions": lambda: regions(20_000),
     "regions-250000": lambda: regions(250_000),
+    "draws-250000": lambda: draws(250_000),
     "dask": map_on_dask,
 }
 
@@ -150,7 +156,7 @@ SHORTCUTS = {
     ),
     "memory": (without_kept_memory, ["loaloa", "spline+summary", "one-factor"]),
     "dask-memory": (without_kept_memory_on_dask, ["dask"]),
-    "threads": (without_two_threads, ["regions", "regions-250000", "50000-vecchia"]),
+    "threads": (without_two_threads, ["50000-vecchia", "draws-250000", "regions"]),
     "cumulants": (without_cumulants, ["map"]),
 }
 # Dask's workers import this file too, and so lose the same shortcut.
