@@ -415,10 +415,10 @@ CELLS = [
 
 
 def is_quick(name, capability):
-    """`make test` runs every sixth cell, in diagonals, and the rest are long."""
+    """`make test` runs every eighth cell, in diagonals, and the rest are long."""
     is_slow = KINDS[name].has_prior and capability == "cross_validation"
     diagonal = list(KINDS).index(name) + list(CAPABILITIES).index(capability)
-    return diagonal % 6 == 0 and not is_slow
+    return diagonal % 8 == 0 and not is_slow
 
 
 @pytest.mark.parametrize(

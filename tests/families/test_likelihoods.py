@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import XY, F, dataset, expecting, exponential_covariance, long, reference
+from helpers import XY, F, dataset, expecting, exponential_covariance, reference
 from numpy.testing import assert_allclose
 from responses import NB, RESPONSES, packed, unpacked
 from scipy import optimize, special, stats
@@ -308,9 +308,10 @@ def test_the_truth_is_recovered(kind):
 
 @pytest.mark.parametrize(
     ("kind", "values"),
-    [("zib", {"sigma2": 5}), long("zinb", {"sigma2": 3, "intercept": 1, "alpha": 3})],
+    [("zib", {"sigma2": 5}), ("zinb", {"sigma2": 3, "intercept": 1, "alpha": 3})],
 )
 @pytest.mark.filterwarnings("ignore:The latent effects have a second mode")
+@pytest.mark.long
 def test_laplace_without_a_maximum_says_so(kind, values):
     model = RESPONSES[kind].model(RESPONSES[kind].survey(150, seed=3, **values))
     with pytest.warns(

@@ -60,7 +60,7 @@ def test_everything_works_with_each(kind):
 
 
 @pytest.mark.parametrize("kind", ["tweedie", "betabinomial", "t", "zinb"])
-@pytest.mark.quick_cases("t", "zinb")
+@pytest.mark.long
 def test_each_goes_with_every_latent_term(kind):
     response, rng = RESPONSES[kind], np.random.default_rng(0)
     rows = response.survey(70).assign(
@@ -211,6 +211,7 @@ def test_inflation_from_arrays_and_a_fixed_power():
 
 @pytest.mark.parametrize("method", ["laplace", "mcml"])
 @pytest.mark.filterwarnings("ignore:The (likelihood is flat|Laplace approximation)")
+@pytest.mark.long
 def test_inflation_that_goes_to_zero_says_so(method):
     rows = survey("poisson", 60, sigma2=0.5)
     rows["y"] = rows.y.clip(lower=1).where(rows.eta > rows.eta.min(), 0)

@@ -18,7 +18,7 @@ NEW = pd.DataFrame(
 
 
 @pytest.mark.parametrize("method", ["laplace", "mcml"])
-@pytest.mark.quick_cases("laplace")
+@pytest.mark.long
 def test_a_new_family_against_the_gaussian_model_of_the_logs(method):
     data = DATA.assign(y=np.exp(DATA.y))
     results = smg.glgm("y ~ x", data, coords=XY, family=LogNormal()).fit(method=method)

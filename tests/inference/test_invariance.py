@@ -49,6 +49,7 @@ def test_moving_rotating_and_rescaling_coordinates(
 
 @seeded
 @given(surveys, exponents, st.floats(-1e4, 1e4))
+@pytest.mark.long
 def test_rescaling_a_covariate(data, exponent, shift):
     factor = 10**exponent
     a, b = quick(data), quick(data.assign(x=factor * (data.x + shift)))

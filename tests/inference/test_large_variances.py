@@ -177,7 +177,7 @@ USES_OF_REFITS = {
 
 
 @pytest.mark.parametrize("use", USES_OF_REFITS)
-@pytest.mark.quick_cases("partial_r2", "piepho_r2", "bootstrap")
+@pytest.mark.long
 def test_whatever_refits_by_laplace_says_when_that_is_off(use):
     with pytest.warns(ConvergenceWarning, match=LAPLACE):
         results = rare_groups().fit(method="laplace")
@@ -259,7 +259,7 @@ def test_a_field_that_laplace_loses_is_found():
 
 
 @pytest.mark.parametrize("kind", ["poisson", "logit"])
-@pytest.mark.quick_cases("logit")
+@pytest.mark.long
 def test_every_row_agrees_with_a_long_run_of_the_sampler(kind):
     """Agreement with our own sampler, which the quadrature tests hold to the truth."""
     data = survey(kind, n=60, sigma2=9, phi=0.25, trials=1)

@@ -120,8 +120,8 @@ class Groups:
     ],
     ids=["binomial", "counts", "an arm without cases", "no variance"],
 )
-@pytest.mark.quick_cases("an arm without cases")
 @expecting("The prior decides the size of arm")
+@pytest.mark.long
 def test_the_posterior_of_groups_is_that_of_brute_force(kind, y):
     truth = Groups(kind, y)
     results, (a, b) = (

@@ -76,7 +76,7 @@ def test_wheat_agrees_with_nlme():
 
 
 @pytest.mark.parametrize("terms", ["1", "EVI + Temperature"])
-@pytest.mark.quick_cases("1")
+@pytest.mark.long
 def test_tanzania_converges_with_defaults(terms):
     results = smf.glgm(
         f"Pf + I(Ex - Pf) ~ {terms}",

@@ -31,7 +31,7 @@ AS_IF_LARGE = Tuning(
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.quick_cases("liberia_null", "loaloa", "rongelap_nugget")
+@pytest.mark.long
 def test_the_reference_fits(name):
     results, case = reference_model(name)._with_tuning(AS_IF_LARGE).fit(), CASES[name]
     assert "fewer factorisations" in results.fit_history["route"]["shortcuts"]

@@ -44,6 +44,7 @@ def test_likelihood_uses_the_geor_parameterisation(covariance, formula):
 
 
 @pytest.mark.parametrize("method", ["laplace", "mcml"])
+@pytest.mark.long
 def test_estimated_smoothness_is_the_best_of_the_fixed_ones(method):
     data = survey(n=100, trials=200)
     free = model_of(data, covariance=smg.Matern(nu=None)).fit(method=method)

@@ -243,7 +243,7 @@ def test_the_truth_is_recovered(name):
 
 
 @pytest.mark.parametrize("name", ["anisotropic", "ar1", "iid", "rw", "varying"])
-@pytest.mark.quick_cases("anisotropic", "rw")
+@pytest.mark.long
 def test_vecchia_is_near_the_exact_fit(name):
     data = simulated(name, "poisson", 400)
     exact, sparse = (

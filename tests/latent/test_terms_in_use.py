@@ -178,6 +178,7 @@ def test_the_mean_over_groups_follows_the_variance_of_each_row():
 
 
 @pytest.mark.usefixtures("engine")
+@pytest.mark.long
 def test_smooths_by_category_by_number_and_in_a_cycle():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(

@@ -417,6 +417,7 @@ def test_large_maps_are_drawn_with_the_right_correlation():
     assert_allclose(np.cov(draws.T), covariance, atol=0.08 * covariance.max())
 
 
+@pytest.mark.long
 def test_the_cross_variogram_equals_a_direct_sum_and_sees_a_missing_correlation():
     rows = pair(-0.9, 80)
     results = smg.joint(["a ~ 1", "b ~ 1"], rows, coords=XY, correlated=False).fit()

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import XY, F, long
+from helpers import XY, F
 from scipy import special
 from scipy.spatial.distance import cdist
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -23,10 +23,11 @@ GRID = pd.DataFrame(np.indices((56, 56)).reshape(2, -1).T / 55, columns=XY)
     [
         ("dense", 0.6),
         ("dense", 0.08),
-        long("groups", 0.25),
-        long("stations", 0.25),
+        ("groups", 0.25),
+        ("stations", 0.25),
     ],
 )
+@pytest.mark.long
 def test_a_very_smooth_field_against_dense_algebra(solver, phi):
     rng, repeats = np.random.default_rng(0), 1 if solver == "dense" else 12
     sites = np.tile(rng.random((150, 2)) ** 1.5, (repeats, 1))

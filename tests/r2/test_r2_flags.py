@@ -77,6 +77,7 @@ def clumped(seed):
     )
 
 
+@pytest.mark.long
 def test_gamma_fits_agree_between_methods_or_are_flagged():
     flagged = 0
     for seed in range(8):

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import XY, F, expecting, exponential_covariance, long
+from helpers import XY, F, expecting, exponential_covariance
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from scipy.spatial.distance import cdist, pdist
@@ -22,8 +22,9 @@ def sites(size=30):
 
 
 @pytest.mark.parametrize(
-    "options", [{"coords": XY, "fixed": {"phi": 0.2}}, long({"groups": "east"})]
+    "options", [{"coords": XY, "fixed": {"phi": 0.2}}, {"groups": "east"}]
 )
+@pytest.mark.long
 def test_a_survey_without_cases_against_weighted_draws_from_the_prior(options):
     data = sites().assign(y=0, negative=20)
     model = smg.glgm("y + negative ~ 1", data, family=F.Binomial(), **options)

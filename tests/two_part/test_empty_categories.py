@@ -27,7 +27,7 @@ def catches(empty, full=None):
 @expecting("The prior decides")
 @pytest.mark.usefixtures("engine")
 @pytest.mark.parametrize(("empty", "full"), [(2001, 2003), (2002, None)])
-@pytest.mark.quick_cases("patsy-2001-2003", "formulaic-2002-None")
+@pytest.mark.long
 def test_under_a_prior_an_empty_year_takes_the_others_amounts(empty, full):
     rows = catches(empty, full)
     results = smg.hurdle("y ~ C(year) * x", rows, family=GAMMA).fit(prior="weak")

@@ -123,6 +123,7 @@ def test_the_whole_response_is_diagnosed(kind):
 
 
 @expecting("little or no spatial signal", "below the spacing")
+@pytest.mark.long
 def test_a_row_that_one_part_lacks_is_dropped_from_both():
     rows = hauls(n=60)
     rows.loc[[0, 1], "x"], rows.loc[[2, 3], "w"] = np.nan, np.nan
